@@ -1,0 +1,1 @@
+"""Bayesian activation maps from complex-valued task fMRI."""

@@ -1,0 +1,1 @@
+"""Many subjects: a BIDS folder in, a BIDS derivative out."""

@@ -1,0 +1,1 @@
+"""Task graphs and clusters: the only package that imports Dask."""

@@ -1,0 +1,1 @@
+"""The models. Each takes arrays and a seed, and returns arrays."""

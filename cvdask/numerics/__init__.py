@@ -1,0 +1,1 @@
+"""What compiled kernels share: the compile cache, fast functions and random streams."""

@@ -1,0 +1,1 @@
+"""What people look at: NIfTI maps, pictures and the report."""

@@ -1,0 +1,1 @@
+"""Arrays in, arrays out: designs, masks, parcels, and phase and motion correction."""

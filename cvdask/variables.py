@@ -1,0 +1,54 @@
+"""Every variable that the maps can hold."""
+
+from dataclasses import dataclass
+
+RESPONSES = ("none", "magnitude_up", "magnitude_down", "phase_only")
+"""The meaning of each value of `response`, from 0."""
+
+MCSE_LIMIT = 0.05
+"""A chain has converged when the Monte Carlo error of every probability is below this."""
+
+RHAT_LIMIT = 1.1
+"""Several chains agree when the R-hat of every voxel is below this."""
+
+
+@dataclass(frozen=True)
+class Variable:
+    """How one map is labelled and stored."""
+
+    long_name: str
+    units: str = "1"
+    dtype: str = "float32"
+    outside: float = float("nan")
+    """Its value outside the mask."""
+
+
+_SIGNAL = "scanner units"
+
+VARIABLES: dict[str, Variable] = {
+    "probability": Variable("posterior probability of a response"),
+    "active": Variable("voxel marked as responding", dtype="bool", outside=False),
+    "mcse": Variable("Monte Carlo standard error of the probability"),
+    "rhat": Variable("split R-hat of the probability over the chains"),
+    "converged": Variable("the voxel's parcel converged", dtype="bool", outside=False),
+    "beta_real": Variable("posterior mean effect, real part", _SIGNAL),
+    "beta_imag": Variable("posterior mean effect, imaginary part", _SIGNAL),
+    "magnitude": Variable("modulus of the posterior mean effect", _SIGNAL),
+    "phase": Variable("angle of the posterior mean effect", "rad"),
+    "percent_change": Variable("posterior mean change of the magnitude", "percent"),
+    "percent_change_sd": Variable("posterior standard deviation of that change", "percent"),
+    "effect": Variable("change of the magnitude, without shrinkage", "percent"),
+    "effect_variance": Variable("sampling variance of the effect", "percent^2"),
+    "response": Variable("kind of response", dtype="int8", outside=0),
+    "probability_magnitude": Variable("posterior probability of a magnitude response"),
+    "probability_phase": Variable("posterior probability of a phase response"),
+    "phase_change": Variable("posterior mean change of the phase", "rad"),
+    "phase_change_sd": Variable("posterior standard deviation of the phase change", "rad"),
+    "rho_real": Variable("posterior mean AR(1) coefficient, real part"),
+    "rho_imag": Variable("posterior mean AR(1) coefficient, imaginary part"),
+    "noise_variance": Variable("posterior mean innovation variance of each part", _SIGNAL + "^2"),
+    "between_subject_sd": Variable("posterior mean spread of the subjects' effects", "percent"),
+    "subjects": Variable("number of subjects with data", dtype="int16", outside=0),
+    "parcel": Variable("parcel number", dtype="int32", outside=-1),
+    "mean_image": Variable("mean magnitude over time", _SIGNAL),
+}
