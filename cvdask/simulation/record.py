@@ -1,0 +1,46 @@
+"""A simulated experiment and its truth."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from cvdask.records import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """One run, with the true maps that a fit should find."""
+
+    series: Array
+    """(x, y, z, time) complex64."""
+    regressor: Array
+    """(time,) the expected response, with a peak of 1."""
+    events: dict[str, Array]
+    """The columns of a BIDS events table: onset, duration and trial_type."""
+    tr: float
+    affine: Array
+    baseline: Array
+    """(x, y, z) the magnitude at rest."""
+    magnitude_change: Array
+    """(x, y, z) the signed change of the magnitude at the response's peak, in scanner units."""
+    phase_change: Array
+    """(x, y, z) the signed change of the phase at the response's peak, in radians."""
+    siemens: bool = False
+    """Whether the files hold a Siemens scanner's integers, and not floats and radians."""
+    sidecar: dict[str, Any] = field(default_factory=dict)
+    """Further entries for the sidecars."""
+    motion: Array | None = None
+    """(time, 6) the true motion, where there is any."""
+
+    @property
+    def active(self) -> Array:
+        """(x, y, z) true where either the magnitude or the phase responds."""
+        return (self.magnitude_change != 0) | (self.phase_change != 0)
+
+    @property
+    def percent_change(self) -> Array:
+        """(x, y, z) the change of the magnitude, in percent of the baseline."""
+        return 100 * self.magnitude_change / np.where(self.baseline > 0, self.baseline, np.inf)

@@ -1,0 +1,136 @@
+"""What the studies share: fitting a simulation, scoring it, running replicates, and tables."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+
+import cvdask
+from cvdask.records import Array
+from cvdask.settings import FIELDS, Settings
+from cvdask.simulation.record import Simulation
+
+RESULTS = Path("results")
+
+
+def classification(truth: Array, marked: Array) -> dict[str, float]:
+    """Counts and rates of a marked map. A rate with nothing to count is NaN."""
+    hits, false = int((truth & marked).sum()), int((~truth & marked).sum())
+    missed = int(truth.sum()) - hits
+    return {
+        "true": hits,
+        "false": false,
+        "accuracy": 1 - (false + missed) / truth.size,
+        "precision": _share(hits, hits + false),
+        "recall": _share(hits, hits + missed),
+        "f1": _share(2 * hits, 2 * hits + false + missed),
+    }
+
+
+def area_under_curve(truth: Array, score: Array) -> float:
+    """The chance that an active voxel outscores an inactive one, with ties counted as half."""
+    inactive = np.sort(score[~truth])
+    below = sum(np.searchsorted(inactive, score[truth], side).sum() for side in ("left", "right"))
+    return _share(below / 2, truth.sum() * len(inactive))
+
+
+def estimation(truth: Array, estimate: Array) -> dict[str, float]:
+    """The slope of the estimate on the truth, Lin's concordance, and the mean squared error."""
+    (of_truth, shared), (_, of_estimate) = np.cov(truth.ravel(), estimate.ravel(), bias=True)
+    gap = truth.mean() - estimate.mean()
+    return {
+        "slope": _share(shared, of_truth),
+        "concordance": _share(2 * shared, of_truth + of_estimate + gap**2),
+        "mse": float(np.mean((truth - estimate) ** 2)),
+    }
+
+
+def score(simulation: Simulation, maps: Any) -> dict[str, float]:
+    """The paper's metrics for one condition's maps; estimation is of the effect's modulus."""
+    truth = simulation.active
+    return {
+        **classification(truth, maps["active"].values),
+        "auc": area_under_curve(truth, np.nan_to_num(maps["probability"].values)),
+        **estimation(np.abs(simulation.magnitude_change), np.nan_to_num(maps["magnitude"].values)),
+    }
+
+
+@contextmanager
+def ingested(simulation: Simulation, **settings: Any) -> Iterator[Path]:
+    """A temporary folder with the simulation's store, to be fitted any number of times.
+
+    The design is the simulation's own regressor, and the mask is every voxel unless one is given.
+    """
+    image = nib.Nifti1Image(simulation.series, simulation.affine)
+    series = cvdask.read_series(complex=image, tr=simulation.tr)
+    of_design = _of_steps(settings, "design")
+    design = cvdask.build_design(series, regressor=simulation.regressor, **of_design)
+    with TemporaryDirectory() as folder:
+        others = {"mask": "none"} | _of_steps(settings, "voxels", "prepare")
+        cvdask.ingest(series, design, folder, **others)
+        yield Path(folder)
+
+
+def fit_store(folder: Path, **settings: Any) -> Any:
+    """The (x, y, z) maps of a store's first condition."""
+    return cvdask.fit(folder, overwrite=True, **settings).isel(condition=0).load()
+
+
+def fit_simulation(simulation: Simulation, **settings: Any) -> Any:
+    """The (x, y, z) maps of a simulation, through the public functions, with any settings."""
+    Settings.parse(settings, ("design", "voxels", "prepare", "model"))
+    with ingested(simulation, **settings) as folder:
+        return fit_store(folder, **_of_steps(settings, "model"))
+
+
+def run_replicates(
+    task: Callable[..., Any], cases: Iterable[Sequence[Any]], workers: int | None = None
+) -> list[Any]:
+    """`task(*case)` for each case, in order, on a local Dask cluster; in-process for 1 worker."""
+    if workers == 1:
+        return [task(*case) for case in cases]
+    from cvdask.compute.cluster import open_cluster
+
+    with open_cluster(Settings.parse({"workers": workers})) as client:
+        return client.gather([client.submit(task, *case, pure=False) for case in cases])
+
+
+def mean_scores(scores: Sequence[Mapping[str, float]]) -> dict[str, float]:
+    """Each metric's mean over the replicates in which it is defined."""
+    columns = {name: np.array([row[name] for row in scores], dtype=float) for name in scores[0]}
+    return {name: _share(np.nansum(v), np.isfinite(v).sum()) for name, v in columns.items()}
+
+
+def markdown_table(rows: Sequence[Mapping[str, Any]], digits: int = 3) -> str:
+    """Rows as a Markdown table, with a column for every key."""
+    names = list(dict.fromkeys(name for row in rows for name in row))
+    lines = [names, ["---"] * len(names)]
+    lines += [[_cell(row.get(name, ""), digits) for name in names] for row in rows]
+    return "".join("| " + " | ".join(line) + " |\n" for line in lines)
+
+
+def save_report(name: str, text: str) -> None:
+    """Print a study's Markdown, and keep it as results/NAME.md."""
+    RESULTS.mkdir(exist_ok=True)
+    (RESULTS / f"{name}.md").write_text(text)
+    print(text)
+
+
+def _cell(value: Any, digits: int) -> str:
+    if not isinstance(value, float | np.floating):
+        return str(value)
+    if np.isnan(value):
+        return "-"
+    return f"{value:.2e}" if 0 < abs(value) < 10**-digits else f"{value:.{digits}f}"
+
+
+def _of_steps(settings: Mapping[str, Any], *steps: str) -> dict[str, Any]:
+    return {k: value for k, value in settings.items() if FIELDS[k].metadata["step"] in steps}
+
+
+def _share(part: float, whole: float) -> float:
+    return float(part / whole) if whole else float("nan")
