@@ -1,0 +1,138 @@
+"""The cluster of one command: a local one made for it, or a running one that it joins."""
+
+import socket
+import tempfile
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+import dask
+from distributed import Client
+from distributed.comm import get_address_host_port, parse_address
+
+from cvdask.compute.allowance import allowed_memory, workers_that_fit
+from cvdask.compute.scheduler import LOOPBACK, open_scheduler, quiet_logs
+from cvdask.compute.security import make_credentials, read_credentials
+from cvdask.compute.supervisor import Orders, Supervisor
+from cvdask.errors import InputError, RunError
+from cvdask.model.catalogue import CATALOGUE
+from cvdask.notes import log
+from cvdask.settings import Settings
+
+_CONNECT_SECONDS = 5
+
+
+@contextmanager
+def open_cluster(settings: Settings) -> Iterator[Client]:
+    """A client of `settings.scheduler`, or of a new local cluster whose workers are on their way.
+
+    Enter it before starting any thread: it can then fork, and spare the workers their imports.
+    """
+    if settings.credentials and not settings.scheduler:
+        raise InputError("--credentials is for a running scheduler. Add --scheduler, or remove it.")
+    with _join(settings.scheduler, settings) if settings.scheduler else _local(settings) as client:
+        yield client
+
+
+@contextmanager
+def watched(
+    client: Client, watch: Callable[[], str | None], stop: Callable[[], None]
+) -> Iterator[None]:
+    """Run `watch` in a thread until `stop` makes it return.
+
+    If it returns sooner, with the reason why no worker will come, the client is closed, so that
+    nothing waits for ever, and whatever that makes the caller raise becomes a RunError.
+    """
+    leaving = threading.Event()
+    reasons = []
+
+    def run() -> None:
+        try:
+            reason = watch()
+        except Exception as error:
+            reason = str(error) or repr(error)
+        if not leaving.is_set():
+            reasons.append(reason)
+            client.close()
+
+    thread = threading.Thread(target=run, name="cvdask-watch", daemon=True)
+    thread.start()
+    try:
+        yield
+    except Exception:
+        if not reasons:
+            raise
+    finally:
+        leaving.set()
+        stop()
+        thread.join()
+    if reasons:
+        raise RunError(reasons[0])
+
+
+@contextmanager
+def _local(settings: Settings) -> Iterator[Client]:
+    workers = settings.workers or workers_that_fit()
+    modules = ["cvdask.compute.graph", CATALOGUE[settings.model].module]
+    with ExitStack() as stack:
+        scratch = tempfile.TemporaryDirectory(prefix="cvdask-", ignore_cleanup_errors=True)
+        folder = Path(stack.enter_context(scratch))
+        security = make_credentials(folder)
+        supervisor = Supervisor(folder, modules)
+        stack.callback(supervisor.wait)
+        stack.callback(supervisor.stop)
+        client = stack.enter_context(open_scheduler(security, host=LOOPBACK))
+        config = {"distributed": dask.config.get("distributed")}
+        supervisor.send(
+            Orders(client.scheduler.address, workers, allowed_memory() // workers, config)
+        )
+
+        def watch() -> str:
+            supervisor.wait()
+            return (
+                f"The local workers could not be kept running ({supervisor.last_words()}). "
+                "If memory is short, give fewer --workers."
+            )
+
+        stack.enter_context(watched(client, watch, supervisor.stop))
+        yield client
+
+
+@contextmanager
+def _join(address: str, settings: Settings) -> Iterator[Client]:
+    security = read_credentials(Path(settings.credentials)) if settings.credentials else None
+    if "://" not in address:
+        address = ("tls://" if security else "tcp://") + address
+    _knock(address)
+    with quiet_logs():
+        try:
+            client = Client(address, security=security, timeout=_CONNECT_SECONDS)
+        except (OSError, RuntimeError, TypeError, ValueError):
+            raise InputError(
+                f"{address} is not a Dask scheduler, or it refused this client. "
+                "A tls:// scheduler needs its own --credentials, and a tcp:// one takes none."
+            ) from None
+        with client:
+            if not client.nthreads():
+                log.warning("The scheduler at %s has no workers yet. Waiting for one.", address)
+            if "dashboard" in client.scheduler_info()["services"]:
+                log.info("Dashboard: %s", client.dashboard_link)
+            yield client
+
+
+def _knock(address: str) -> None:
+    """Fail at once where Dask would try again and again."""
+    try:
+        if parse_address(address)[0] not in ("tcp", "tls"):
+            raise ValueError
+        socket.create_connection(get_address_host_port(address), _CONNECT_SECONDS).close()
+    except (ValueError, OverflowError):
+        raise InputError(
+            f"--scheduler is {address!r}. Give tcp://HOST:PORT or tls://HOST:PORT."
+        ) from None
+    except OSError as error:
+        raise InputError(
+            f"No scheduler answers at {address} ({error.strerror or error}). "
+            "Check the address, or leave out --scheduler to use this machine."
+        ) from None

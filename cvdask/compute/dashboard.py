@@ -1,0 +1,127 @@
+"""The cvdask page of the scheduler's dashboard: how far each subject of a batch has come."""
+
+import time
+from contextlib import suppress
+from importlib.resources import files
+from typing import Any
+from urllib.parse import urljoin
+
+from distributed import Client, Scheduler
+from tornado.web import RequestHandler
+
+from cvdask.notes import log
+
+WAITING, DONE, SKIPPED, FAILED = "waiting", "done", "skipped", "failed"
+"""The states with a meaning here. Any other names the step that a subject is in."""
+
+_KEY = "cvdask-board"
+_SEND_SECONDS = 0.2
+
+
+class Board:
+    """Publishes the subjects' progress. It never blocks, and never fails a batch."""
+
+    def __init__(self, client: Client) -> None:
+        self._client = client
+        self._rows: dict[str, dict[str, Any]] = {}
+        self._unsent: set[str] = set()
+        self._shown = False
+        with suppress(Exception):  # Someone else's scheduler may lack a dashboard, or cvdask.
+            client.run_on_scheduler(_add_page)
+            self._shown = True
+            log.info("Subjects' progress: %s", urljoin(_link(client), "cvdask"))
+
+    def update(
+        self,
+        subject: str,
+        *,
+        state: str | None = None,
+        done: int | None = None,
+        total: int | None = None,
+        unconverged: int | None = None,
+        error: str | None = None,
+    ) -> None:
+        """Change what is given of a subject's row. `done` and `total` count its parcels."""
+        counts = {"done": done, "total": total, "unconverged": unconverged}
+        change: dict[str, Any] = {k: int(v) for k, v in counts.items() if v is not None}
+        change |= {k: str(v) for k, v in (("state", state), ("error", error)) if v is not None}
+        if self._shown and self._client.status == "running":
+            self._client.loop.add_callback(self._apply, subject, change)
+
+    def _apply(self, subject: str, change: dict[str, Any]) -> None:
+        """Runs on the client's event loop, and gathers the changes of a moment into one message."""
+        if not self._unsent:
+            self._client.loop.call_later(_SEND_SECONDS, self._send)
+        self._rows.setdefault(subject, {}).update(change)
+        self._unsent.add(subject)
+
+    async def _send(self) -> None:
+        rows = {
+            subject: dict(row) for subject, row in self._rows.items() if subject in self._unsent
+        }
+        self._unsent.clear()
+        with suppress(Exception):
+            await self._client.run_on_scheduler(_record, rows)
+
+
+def _link(client: Client) -> str:
+    """The dashboard's address. Dask assumes the scheduler's host, even if it is on loopback."""
+    host, port = client.run_on_scheduler(_http_address)
+    return f"http://{host}:{port}/" if host.startswith("127.") else client.dashboard_link
+
+
+def _http_address(dask_scheduler: Scheduler) -> tuple[str, int]:
+    return dask_scheduler.http_server.address, dask_scheduler.http_server.port
+
+
+def _add_page(dask_scheduler: Scheduler) -> None:
+    if _KEY not in dask_scheduler.task_metadata:
+        routes = [(r".*/cvdask(\.json)?", _Page, {"scheduler": dask_scheduler})]
+        dask_scheduler.http_application.add_handlers(".*", routes)
+    dask_scheduler.task_metadata[_KEY] = {}
+
+
+def _record(rows: dict[str, dict[str, Any]], dask_scheduler: Scheduler) -> None:
+    board, now = dask_scheduler.task_metadata[_KEY], time.time()
+    for subject, change in rows.items():
+        row = board.setdefault(subject, {"subject": subject, "state": WAITING})
+        row.update(change)
+        if row["state"] not in (WAITING, SKIPPED):
+            row.setdefault("started", now)
+        if row["state"] in (DONE, FAILED):
+            row.setdefault("ended", now)
+
+
+def progress(rows: list[dict[str, Any]], now: float) -> dict[str, Any]:
+    """The rows, each with its `share` done and its `seconds` so far, and the batch's time left.
+
+    The time left assumes that the pace so far will hold. Skipped subjects took no time, and failed
+    ones an unknown part of it, so neither counts towards the pace.
+    """
+    shown = []
+    for row in rows:
+        share = min(1, row.get("done", 0) / max(1, row.get("total", 0)))
+        seconds = row.get("ended", now) - row["started"] if "started" in row else None
+        whole = row["state"] in (DONE, SKIPPED)
+        shown.append(row | {"share": 1 if whole else share, "seconds": seconds})
+    shares = [row["share"] for row in shown if row["state"] not in (SKIPPED, FAILED)]
+    start = min((row["started"] for row in rows if "started" in row), default=now)
+    done = sum(shares)
+    left = (now - start) * (len(shares) - done) / done if done else None
+    return {"subjects": shown, "seconds_left": left}
+
+
+class _Page(RequestHandler):
+    """The page, which is the same for every batch, and the numbers that it polls."""
+
+    def initialize(self, scheduler: Scheduler) -> None:
+        self._scheduler = scheduler
+
+    def get(self, as_json: str | None) -> None:
+        self.set_header("Cache-Control", "no-store")
+        self.set_header("X-Content-Type-Options", "nosniff")
+        if as_json:
+            rows = list(self._scheduler.task_metadata[_KEY].values())
+            self.write(progress(rows, time.time()) | {"workers": len(self._scheduler.workers)})
+        else:
+            self.write(files("cvdask.compute").joinpath("dashboard.html").read_bytes())

@@ -1,0 +1,105 @@
+"""The scheduler of every cluster that cvdask starts: TLS, quiet, with a dashboard on loopback."""
+
+import getpass
+import logging
+import socket
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any
+
+import dask
+from distributed import Client, Scheduler, Security
+from distributed.utils import LoopRunner, sync
+from tornado.web import Application
+
+from cvdask.notes import log
+
+LOOPBACK = "127.0.0.1"
+
+CONFIG = {
+    # The dashboard is plain HTTP, open to a shared node's other users, so it may only show things.
+    # Left out: the proxy to other ports, and the API that a user's Dask config may have turned on.
+    "distributed.scheduler.http.routes": [
+        "distributed.http.scheduler.info",
+        "distributed.http.scheduler.json",
+        "distributed.http.health",
+        "distributed.http.statics",
+    ],
+    "distributed.worker.http.routes": [],
+    # Watchers that wake many times a second, and take the interpreter from the work.
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "1s",
+    "distributed.admin.system-monitor.disk": False,
+    "distributed.admin.system-monitor.gil.enabled": False,
+    # A worker that pauses over memory which it cannot spill never resumes.
+    "distributed.worker.memory.pause": False,
+    "distributed.worker.memory.spill": False,
+}
+
+
+@contextmanager
+def open_scheduler(security: Security, **where: Any) -> Iterator[Client]:
+    """Run a scheduler in a thread of this process, and give a client of it.
+
+    `where` is the `host` or the `interface` that it listens on.
+    """
+
+    async def start() -> Scheduler:
+        scheduler = Scheduler(
+            protocol="tls",
+            security=security,
+            dashboard=False,
+            dashboard_address=f"{LOOPBACK}:0",
+            **where,
+        )
+        scheduler.http_application.add_application(_Panels(scheduler))
+        return await scheduler
+
+    with ExitStack() as stack:
+        stack.enter_context(dask.config.set(CONFIG))
+        stack.enter_context(quiet_logs())
+        runner = LoopRunner()
+        runner.start()
+        stack.callback(runner.stop)
+        scheduler = sync(runner.loop, start)
+        stack.callback(sync, runner.loop, scheduler.close)
+        client = Client(scheduler.address, security=security, loop=runner.loop)
+        stack.callback(client.close)
+        _announce(scheduler.http_server.port)
+        yield client
+
+
+@contextmanager
+def quiet_logs() -> Iterator[None]:
+    """Silence Dask's own logs. What matters in them reaches the caller as an exception."""
+    with ExitStack() as stack:
+        for name in ("distributed", "tornado", "tornado.application", "bokeh"):
+            logger = logging.getLogger(name)
+            stack.callback(logger.setLevel, logger.level)
+            logger.setLevel(logging.CRITICAL + 1)
+        yield
+
+
+class _Panels(Application):
+    """Adds Dask's own pages at the first request for one: bokeh takes a second to import."""
+
+    def __init__(self, scheduler: Scheduler) -> None:
+        super().__init__()
+        self._waiting: Scheduler | None = scheduler
+
+    def find_handler(self, request: Any, **options: Any) -> Any:
+        if scheduler := self._waiting:
+            from distributed.dashboard.scheduler import connect
+
+            self._waiting = None
+            connect(scheduler.http_application, scheduler.http_server, scheduler, prefix="/")
+        return super().find_handler(request, **options)
+
+
+def _announce(port: int) -> None:
+    login = socket.gethostname()
+    with suppress(KeyError, OSError):  # A container's user may have no name.
+        login = f"{getpass.getuser()}@{login}"
+    log.info("Dashboard: http://%s:%d/status", LOOPBACK, port)
+    log.info("From another machine: ssh -N -L %d:%s:%d %s", port, LOOPBACK, port, login)
