@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -14,6 +15,12 @@ Columns = dict[str, Array]
 """Named arrays whose first axis is the voxel, so that any can be joined or subset alike."""
 
 Encoding = Literal["magnitude", "polar", "cartesian", "complex"]
+
+
+def join_columns(pieces: Sequence[Columns]) -> Columns:
+    """The pieces' voxels, one after another."""
+    names = pieces[0] if pieces else ()
+    return {name: np.concatenate([piece[name] for piece in pieces]) for name in names}
 
 
 @dataclass(frozen=True, eq=False)

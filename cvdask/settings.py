@@ -225,7 +225,7 @@ class Settings:
                 raise InputError(_unknown(name, known))
             if value is not None:
                 parsed[name] = _convert(name, value)
-        for first, second in _EXCLUSIVE:
+        for first, second in EXCLUSIVE:
             if parsed.get(first) and parsed.get(second):
                 raise InputError(f"{flag(first)} and {flag(second)} conflict. Give only one.")
         return cls(**parsed, given=frozenset(parsed))
@@ -233,6 +233,14 @@ class Settings:
     def with_defaults(self, **defaults: Any) -> Settings:
         """These settings, with other defaults for those that the user did not set."""
         return replace(self, **{k: v for k, v in defaults.items() if k not in self.given})
+
+    def without_data(self) -> Settings:
+        """These settings less their files, images and arrays, to be sent to every task."""
+        kinds = {name: item.metadata["kind"] for name, item in FIELDS.items()}
+        cleared: Any = {
+            k: FIELDS[k].default for k, kind in kinds.items() if kind in (FILE, PARCELS)
+        }
+        return replace(self, **cleared)
 
     @property
     def iteration_cap(self) -> int:
@@ -246,7 +254,7 @@ class Settings:
 
 FIELDS = {item.name: item for item in fields(Settings) if item.metadata}
 
-_EXCLUSIVE = (
+EXCLUSIVE = (
     ("threshold", "fdr"),
     ("events", "regressor"),
     ("workers", "scheduler"),
@@ -262,6 +270,21 @@ def names_of(steps: Collection[str] | None) -> list[str]:
 def flag(name: str) -> str:
     """A setting's name on the command line."""
     return "--" + name.replace("_", "-")
+
+
+def arguments(values: Mapping[str, Any]) -> list[str]:
+    """The command-line words that give these settings, as `Settings.record` lists them."""
+    words = []
+    for name, value in values.items():
+        about = FIELDS[name].metadata
+        if value is None:
+            continue
+        if about["kind"] is SWITCH:
+            words.append(flag(name if value else f"no_{name}"))
+            continue
+        for item in value if about.get("many") else [value]:
+            words += [flag(name), ",".join(map(str, item)) if about["kind"] is VOXEL else str(item)]
+    return words
 
 
 def _unknown(name: str, known: list[str]) -> str:

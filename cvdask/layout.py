@@ -1,0 +1,73 @@
+"""The names of everything that a fit leaves in its folder."""
+
+import glob
+import hashlib
+import re
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+STEPS = {
+    "ingest": ("series.zarr",),
+    "fit": ("maps.zarr", "draws.zarr"),
+    "export": ("contrast-*_statmap.nii.gz", "desc-parcel_dseg.nii.gz", "desc-mean_boldref.nii.gz"),
+    "report": ("report.html", "clusters.tsv", "map.png"),
+}
+"""What each step writes, in the order of the steps."""
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A folder of results. In a BIDS derivative, every name starts with the entities."""
+
+    folder: Path
+    entities: str = ""
+
+    def name(self, ending: str) -> str:
+        """A file's whole name. NIfTI names always have a stem, as BIDS tools expect."""
+        stem = self.entities or ("cvdask" if ending.endswith(".nii.gz") else "")
+        return f"{stem}_{ending}" if stem else ending
+
+    def path(self, ending: str) -> Path:
+        """The path of a name in `STEPS`."""
+        return self.folder / self.name(ending)
+
+    def statmap(self, label: str, variable: str) -> Path:
+        """The NIfTI file of one map of one condition."""
+        return self.path(f"contrast-{label}_stat-{variable.replace('_', '')}_statmap.nii.gz")
+
+    def existing(self, steps: Sequence[str]) -> list[Path]:
+        """What these steps have left here."""
+        escaped = Layout(self.folder, glob.escape(self.entities))
+        patterns = [escaped.name(ending) for step in steps for ending in STEPS[step]]
+        return [path for pattern in patterns for path in sorted(self.folder.glob(pattern))]
+
+    @property
+    def series(self) -> Path:
+        """The series store."""
+        return self.path("series.zarr")
+
+    @property
+    def maps(self) -> Path:
+        """The maps store."""
+        return self.path("maps.zarr")
+
+    @property
+    def report(self) -> Path:
+        """The report's page."""
+        return self.path("report.html")
+
+
+def file_labels(names: Sequence[str]) -> list[str]:
+    """A BIDS label for each name: letters and digits, distinct even where case is ignored."""
+    plain = [re.sub("[^A-Za-z0-9]", "", unicodedata.normalize("NFKD", n))[:60] for n in names]
+    folded = [label.lower() for label in plain]
+    labels = []
+    for name, label in zip(names, plain, strict=True):
+        clashes = folded.count(label.lower()) > 1
+        alone_unchanged = name == label and sum(n.lower() == name.lower() for n in names) == 1
+        if not label or (clashes and not alone_unchanged):
+            label += hashlib.sha256(name.encode()).hexdigest()[:8]
+        labels.append(label)
+    return labels

@@ -1,0 +1,149 @@
+"""Fitting a model to a store."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from cvdask.compute.execution import Executor
+from cvdask.compute.graph import FitGraph, Job, Progress
+from cvdask.errors import InputError
+from cvdask.io.maps_store import write_dataset
+from cvdask.io.store import Store
+from cvdask.layout import Layout
+from cvdask.maps import build_draws, build_maps, complete, mark
+from cvdask.model.catalogue import CATALOGUE, check_model
+from cvdask.notes import Notes
+from cvdask.parcellation import Parcellation
+from cvdask.pipeline.provenance import provenance
+from cvdask.prepare.surrogates import surrogate_design
+from cvdask.records import Array, Columns, Design, Posterior
+from cvdask.settings import Settings
+from cvdask.variables import MCSE_LIMIT
+
+REPORT_NULL_CHECKS = 2
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """The maps, the design behind them, and any draws that were asked for."""
+
+    maps: xr.Dataset
+    design: Design
+    draws: xr.Dataset | None = None
+
+    def save(self, layout: Layout) -> None:
+        """Write the stores."""
+        write_dataset(layout.maps, self.maps, "maps", self.design)
+        if self.draws is not None:
+            write_dataset(layout.path("draws.zarr"), self.draws, "draws")
+
+
+class Fitter:
+    """One model on one store and design. The parcels' statistics serve every posterior."""
+
+    def __init__(
+        self,
+        store: Store,
+        design: Design,
+        settings: Settings,
+        client: Any,
+        label: str = "",
+        magnitude_only: bool = False,
+    ) -> None:
+        contents, model = store.contents, CATALOGUE[settings.model]
+        has_phase = contents.series.has_phase
+        self.is_complex = has_phase and model.data != "magnitude" and not magnitude_only
+        self.parcels = Parcellation(contents.labels)
+        self.threshold = settings.threshold or model.threshold
+        self._by_slice = contents.settings.get("by_slice", False)
+        job = Job(store.path, self.parcels, design, not self.is_complex, has_phase)
+        self._graph = FitGraph(job, self._as_stored(settings), Executor(client), label)
+
+    def posterior(self, settings: Settings, progress: Progress | None = None) -> Posterior:
+        """Sample all voxels of the mask, in the order of `parcels.voxels`."""
+        return self._graph.posterior(self._as_stored(settings), progress)
+
+    def _as_stored(self, settings: Settings) -> Settings:
+        return replace(settings, by_slice=self._by_slice)
+
+
+def fit_store(
+    store: Store,
+    design: Design,
+    settings: Settings,
+    client: Any,
+    *,
+    label: str = "",
+    progress: Progress | None = None,
+    notes: Notes | None = None,
+    magnitude_only: bool = False,
+) -> Fit:
+    """Fit `settings.model`, on `client` or, given None, in this process.
+
+    `label` names the subject in task names, and `notes` holds what has been said already.
+    """
+    contents = store.contents
+    notes = Notes([*contents.notes, *design.notes, *(notes or ())])
+    check_model(settings, contents.series.has_phase, notes)
+    _check_traced(settings, contents.labels)
+    fitter = Fitter(store, design, settings, client, label, magnitude_only)
+    if settings.choose_prior:
+        from cvdask.pipeline.tuning import choose_prior
+
+        settings = choose_prior(fitter, settings, notes)
+    posterior = fitter.posterior(settings, progress)
+    parcels, names = fitter.parcels, list(design.contrasts)
+    columns = complete(posterior.maps, fitter.threshold, settings.fdr, fitter.is_complex)
+    columns["mean_image"] = contents.quality["mean"][tuple(parcels.voxels.T)]
+    findings: dict[str, Any] = {
+        "data": "complex" if fitter.is_complex else "magnitude",
+        "unconverged_parcels": _unconverged(columns, parcels, settings, notes),
+    }
+    if settings.null_checks:
+        findings["null_check"] = null_check(store, design, settings, client, label)
+        notes.say(
+            f"Null check: made-up designs marked {', '.join(map(str, findings['null_check']))} "
+            f"of {len(parcels.voxels):,} voxels."
+        )
+    attributes = provenance(store, settings, notes) | findings
+    maps = build_maps(columns, names, parcels, contents.series.grid, attributes)
+    if not settings.draws:
+        return Fit(maps, design)
+    traced = parcels.voxels[np.unique([parcels.rows[voxel] for voxel in settings.draws])]
+    return Fit(maps, design, build_draws(posterior.draws, traced, names))
+
+
+def null_check(
+    store: Store, design: Design, settings: Settings, client: Any, label: str = ""
+) -> list[int]:
+    """How many voxels each made-up design marks, when it is fitted beside the true one."""
+    surrogates = surrogate_design(design, settings.null_checks or REPORT_NULL_CHECKS, settings.seed)
+    settings = replace(settings, draws=(), choose_prior=None)
+    fitter = Fitter(store, surrogates, settings, client, f"null-{label}".rstrip("-"))
+    probability = fitter.posterior(settings).maps["probability"]
+    return mark(probability, fitter.threshold, settings.fdr).sum(axis=0).tolist()
+
+
+def _check_traced(settings: Settings, labels: Array) -> None:
+    for voxel in settings.draws:
+        if (np.array(voxel) >= labels.shape).any() or labels[voxel] < 0:
+            raise InputError(
+                f"--draws {','.join(map(str, voxel))} is outside the mask. Give the indices, "
+                f"from 0, of a fitted voxel of the {' x '.join(map(str, labels.shape))} grid."
+            )
+
+
+def _unconverged(
+    columns: Columns, parcels: Parcellation, settings: Settings, notes: Notes
+) -> list[int]:
+    numbers = np.repeat(np.arange(len(parcels)), parcels.sizes)
+    flagged = np.unique(numbers[~columns["converged"].all(axis=1)]).tolist()
+    if flagged:
+        notes.warn(
+            f"{len(flagged):,} of {len(parcels):,} parcels did not converge within "
+            f"{settings.iteration_cap:,} iterations (Monte Carlo error above {MCSE_LIMIT}, or "
+            "chains that disagree). The map `converged` shows where. Raise --max-iterations."
+        )
+    return flagged

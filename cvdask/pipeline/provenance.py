@@ -1,0 +1,67 @@
+"""What the maps record about how they were made, and reading it back."""
+
+import json
+import math
+from importlib.metadata import version
+from statistics import NormalDist
+from typing import Any
+
+import xarray as xr
+
+from cvdask.io.store import Store
+from cvdask.model.catalogue import CATALOGUE, unused_settings
+from cvdask.notes import Notes
+from cvdask.settings import EXCLUSIVE, FIELDS, Settings, arguments, names_of
+from cvdask.version import __version__
+
+_LIBRARIES = ("numpy", "scipy", "numba", "dask", "distributed", "zarr", "xarray", "nibabel")
+_DESIGN_STEPS = ("tables", "design")
+
+
+def provenance(store: Store, settings: Settings, notes: Notes) -> dict[str, Any]:
+    """The maps' attributes. Nested records are JSON text, which netCDF can hold too."""
+    contents = store.contents
+    recorded = contents.settings | settings.record(("model", "draws"))
+    if settings.events or settings.regressor:
+        recorded |= settings.record(_DESIGN_STEPS) | {"contrast": []}
+    earlier = [text for text in recorded.get("contrast", []) if text not in settings.contrast]
+    recorded["contrast"] = [*earlier, *settings.contrast]
+    unused = unused_settings(settings.model)
+    attributes = {
+        "model": settings.model,
+        "seed": settings.seed,
+        "settings": json.dumps({k: v for k, v in recorded.items() if k not in unused}),
+        "inputs": json.dumps([run.names for run in contents.series.runs]),
+        "versions": json.dumps({"cvdask": __version__} | {k: version(k) for k in _LIBRARIES}),
+        "notes": list(notes),
+        "series_identity": store.identity,
+    }
+    if settings.fdr:
+        attributes["fdr"] = settings.fdr
+    else:
+        attributes["threshold"] = settings.threshold or CATALOGUE[settings.model].threshold
+    if "sampler" not in unused:
+        attributes["sampler"] = settings.sampler
+    if "prior_active" not in unused:
+        psi = NormalDist().inv_cdf(settings.prior_active)
+        share = NormalDist().cdf(psi / math.sqrt(2) if settings.sampler == "exact" else psi)
+        attributes |= {"prior_active": settings.prior_active, "psi": psi, "prior_share": share}
+    return attributes
+
+
+def model_settings(maps: xr.Dataset) -> Settings:
+    """The model's settings as they were fitted: a prior that was chosen is now a given."""
+    recorded = json.loads(maps.attrs["settings"])
+    wanted = set(names_of(["model"])) - {"choose_prior", "target_share"}
+    return Settings.parse({name: value for name, value in recorded.items() if name in wanted})
+
+
+def repeat_arguments(maps: xr.Dataset) -> list[str]:
+    """The flags of `cvdask run` that give these maps again."""
+    recorded = json.loads(maps.attrs["settings"])
+    defaults = Settings().record(tuple(item.metadata["step"] for item in FIELDS.values()))
+    changed = {k: v for k, v in recorded.items() if v != defaults[k] or k in ("model", "seed")}
+    for result, cause in EXCLUSIVE:
+        if cause in changed:
+            changed.pop(result, None)
+    return arguments(changed)

@@ -1,0 +1,173 @@
+"""The four steps on a folder of results, one at a time or all in one go."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from cvdask.compute.cluster import open_cluster
+from cvdask.compute.execution import callers_client
+from cvdask.compute.graph import Progress
+from cvdask.errors import InputError
+from cvdask.io.images import open_series
+from cvdask.io.maps_store import read_fitted_design, read_maps
+from cvdask.io.publish import staged
+from cvdask.io.store import Store, open_store
+from cvdask.layout import Layout
+from cvdask.model.catalogue import check_model
+from cvdask.notes import Notes
+from cvdask.output.nifti import export_maps
+from cvdask.pipeline.design import design_for
+from cvdask.pipeline.fit import Fit, fit_store
+from cvdask.pipeline.ingest import ingest_series
+from cvdask.prepare.contrasts import with_contrasts
+from cvdask.prepare.design import amend_design
+from cvdask.records import Design, Series
+from cvdask.settings import Settings, flag, names_of
+
+
+@contextmanager
+def connect(settings: Settings, client: Any, start: bool) -> Iterator[Any]:
+    """The caller's client, or else a cluster if the settings or `start` ask for one, or None."""
+    asked = settings.workers or settings.scheduler
+    if client is not None and asked:
+        raise InputError("A client was given, and also workers or a scheduler. Give only one.")
+    if asked or start:
+        with open_cluster(settings) as started:
+            yield started
+    else:
+        yield client or callers_client()
+
+
+def run(
+    layout: Layout,
+    settings: Settings,
+    client: Any = None,
+    *,
+    start_cluster: bool = False,
+    progress: Progress | None = None,
+) -> xr.Dataset:
+    """Ingest, fit, export and report. Nothing appears in the folder until all are done."""
+    series = open_series(settings)
+    design = design_for(series, settings)
+    notes = Notes()
+    check_model(settings, series.has_phase, notes)
+    # The workers start while the series is ingested.
+    with (
+        staged(layout, "ingest", settings.overwrite) as aside,
+        connect(settings, client, start_cluster) as client,
+    ):
+        ingest_series(series, design, aside.series, settings)
+        store = open_store(aside.series)
+        fitted = fit_store(
+            store, store.contents.design, settings, client, progress=progress, notes=notes
+        )
+        fitted.save(aside)
+        export_maps(fitted.maps, aside)
+        if settings.report:
+            _report(store, fitted, aside, client)
+    return fitted.maps
+
+
+def ingest(series: Series, design: Design, layout: Layout, settings: Settings) -> None:
+    """Write the series store."""
+    with staged(layout, "ingest", settings.overwrite) as aside:
+        ingest_series(series, design, aside.series, settings)
+
+
+def fit(
+    layout: Layout,
+    design: Design | None,
+    settings: Settings,
+    client: Any = None,
+    *,
+    save: bool,
+    start_cluster: bool = False,
+    progress: Progress | None = None,
+) -> Fit:
+    """Fit the folder's store with its own design, or with another where that is sound."""
+    store = open_store(layout.series)
+    notes = Notes()
+    check_model(settings, store.contents.series.has_phase, notes)
+    design = _design_to_fit(store, design, settings, notes)
+
+    def compute() -> Fit:
+        with connect(settings, client, start_cluster) as connected:
+            return fit_store(store, design, settings, connected, progress=progress, notes=notes)
+
+    if not save:
+        return compute()
+    with staged(layout, "fit", settings.overwrite) as aside:
+        fitted = compute()
+        fitted.save(aside)
+    return fitted
+
+
+def export(maps: xr.Dataset, layout: Layout, overwrite: bool) -> list[Path]:
+    """Write the maps as NIfTI."""
+    with staged(layout, "export", overwrite) as aside:
+        return [layout.folder / path.name for path in export_maps(maps, aside)]
+
+
+def report(layout: Layout, settings: Settings, client: Any = None, *, start_cluster: bool) -> None:
+    """Write the report of the folder's maps."""
+    maps, store = read_maps(layout.maps), open_store(layout.series)
+    if maps.attrs["series_identity"] != store.identity:
+        raise InputError(
+            f"{layout.maps} was not fitted to {layout.series}. Run `cvdask fit --overwrite` first."
+        )
+    fitted = Fit(maps, read_fitted_design(layout.maps))
+    with (
+        staged(layout, "report", overwrite=True) as aside,
+        connect(settings, client, start_cluster) as client,
+    ):
+        _report(store, fitted, aside, client)
+
+
+def _report(store: Store, fitted: Fit, layout: Layout, client: Any) -> None:
+    from cvdask.pipeline.report import write_report
+
+    write_report(store, fitted, layout, client)
+
+
+def _design_to_fit(store: Store, design: Design | None, settings: Settings, notes: Notes) -> Design:
+    contents = store.contents
+    if design is None and not (settings.events or settings.regressor):
+        for name in sorted(settings.given & set(names_of(("tables", "design")))):
+            raise InputError(
+                f"{flag(name)} changes the design, so it needs --events or --regressor too."
+            )
+        return with_contrasts(contents.design, settings.contrast)
+    if design is None:
+        design = design_for(contents.series, settings)
+    else:
+        design = with_contrasts(design, settings.contrast)
+    check_length(design, contents.series)
+    if held := int((design.valid & contents.valid & ~contents.design.valid).sum()):
+        notes.say(f"{held} volumes that were censored when the store was made stay censored.")
+    design = amend_design(design, contents.design.valid, contents.motion)
+    if contents.phase_corrected and not _same_regressors(design, contents.design):
+        raise InputError(
+            f"The phase in {store.path} was corrected for another design, and would hide or "
+            "invent responses to this one. Ingest again with this design, or with "
+            "--no-phase-correction to try many."
+        )
+    return design
+
+
+def check_length(design: Design, series: Series) -> None:
+    """Refuse a design that was built for other runs."""
+    have, need = np.bincount(design.run).tolist(), [run.volumes for run in series.runs]
+    if have != need:
+        raise InputError(
+            f"The design is for runs of {have} volumes, and the series has {need}. "
+            "Build the design from this series."
+        )
+
+
+def _same_regressors(first: Design, second: Design) -> bool:
+    pairs = [(getattr(first, k), getattr(second, k)) for k in ("task", "nuisance", "valid")]
+    return all(a.shape == b.shape and np.allclose(a, b) for a, b in pairs)
