@@ -1,0 +1,178 @@
+"""A run, decompressed once, that serves any volume or all times of any slice."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from cvdask.io.nifti_files import scaling, stored_volumes
+from cvdask.io.spool import Spool
+from cvdask.records import Array, Encoding, Grid, Run
+
+_SAMPLE_PAIRS = 1024
+_PIECE_VALUES = 1 << 17  # Small enough for the temporaries to stay in the CPU's cache.
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """One file's values in their stored type: a row is a volume, one slice after another."""
+
+    spool: Spool
+    slope: float
+    intercept: float
+    stored_sample: Array
+    """(time, voxel): some voxels from all over the image. Columns 2i and 2i + 1 are neighbours."""
+    stored_extremes: Array
+    """(time, 2): each volume's least and greatest finite value; NaN if complex, or if none."""
+
+    def scaled(self, stored: Array) -> Array:
+        """Stored values as float32 or complex64, with the header's scaling. May be in place."""
+        values = stored.astype(np.complex64 if stored.dtype.kind == "c" else np.float32, copy=False)
+        if self.slope != 1:
+            values *= self.slope
+        if self.intercept != 0:
+            values += self.intercept
+        return values
+
+    def sample(self) -> Array:
+        """The sample, scaled."""
+        return self.scaled(self.stored_sample.copy())
+
+    def extremes(self, valid: Array) -> tuple[float, float]:
+        """The least and the greatest finite value of the valid volumes, scaled."""
+        return _extremes(self.stored_extremes[valid] * self.slope + self.intercept)
+
+
+@dataclass(frozen=True, eq=False)
+class LoadedRun:
+    """A run's values. They are complex64, or float32 for a magnitude alone. Thread-safe."""
+
+    run: Run
+    grid: Grid
+    encoding: Encoding
+    parts: tuple[Part, ...]
+    valid: Array
+    """(time,) false for volumes that are censored or left out. They may hold anything, NaN too."""
+
+    @property
+    def dtype(self) -> type:
+        """The type of `volume` and `slice_series`."""
+        return np.float32 if self.encoding == "magnitude" else np.complex64
+
+    def volume(self, time: int) -> Array:
+        """One (x, y, z) volume."""
+        return self._on_grid(self._combine([part.spool.read([time]) for part in self.parts]))
+
+    def magnitude(self, time: int) -> Array:
+        """The float32 magnitude of one (x, y, z) volume; faster than `abs` of `volume`."""
+        if self.encoding in ("magnitude", "polar"):
+            return self._on_grid(self.parts[0].scaled(self.parts[0].spool.read([time])))
+        return np.abs(self.volume(time))
+
+    def magnitude_sample(self) -> Array:
+        """The (time, voxel) magnitude of up to a few thousand voxels from all over the image."""
+        if self.encoding in ("magnitude", "polar"):
+            return self.parts[0].sample()
+        return np.abs(self._combine([part.stored_sample.copy() for part in self.parts]))
+
+    def slice_series(self, index: int, positions: Array) -> Array:
+        """The (time, voxel) series of the (voxel, 2) in-plane `positions` of one slice."""
+        first, second = np.delete(self.grid.shape, self.grid.slice_axis).tolist()
+        columns = positions[:, 0] + first * positions[:, 1].astype(np.intp)
+        series: Array = np.empty((self.run.volumes, len(columns)), self.dtype)
+        if not len(columns):
+            return series
+        skipped, plane = int(columns.min()), index * first * second
+        start, stop = plane + skipped, plane + int(columns.max()) + 1
+        columns -= skipped
+        step = max(1, _PIECE_VALUES // (stop - start))
+        for begin in range(0, len(series), step):
+            times = np.arange(begin, min(begin + step, len(series)))
+            spans = [part.spool.read(times, start, stop) for part in self.parts]
+            stored = [span.take(columns, axis=1, mode="wrap") for span in spans]
+            self._combine(stored, series[begin : begin + step])
+        return series
+
+    def with_volumes(self, volumes: Iterable[Array], scratch: Path) -> LoadedRun:
+        """This run with other values: one (x, y, z) array of `dtype` for each volume, in turn."""
+        part = _spool(volumes, self.run.volumes, self.grid, scratch, (1.0, 0.0))
+        encoding: Encoding = "magnitude" if self.encoding == "magnitude" else "complex"
+        return replace(self, encoding=encoding, parts=(part,))
+
+    def close(self) -> None:
+        """Give back the scratch space now, and not when the run is collected."""
+        for part in self.parts:
+            part.spool.close()
+
+    def _combine(self, stored: Sequence[Array], out: Array | None = None) -> Array:
+        out = np.empty(stored[0].shape, self.dtype) if out is None else out
+        with np.errstate(invalid="ignore", over="ignore"):
+            values = [part.scaled(piece) for part, piece in zip(self.parts, stored, strict=True)]
+            if self.encoding == "polar":
+                np.multiply(values[0], np.cos(values[1]), out=out.real)
+                np.multiply(values[0], np.sin(values[1]), out=out.imag)
+            elif self.encoding == "cartesian":
+                out.real, out.imag = values
+            else:
+                out[...] = values[0]
+        return out
+
+    def _on_grid(self, row: Array) -> Array:
+        axis, shape = self.grid.slice_axis, self.grid.shape
+        slices_last = row.reshape(-1).reshape((*np.delete(shape, axis), shape[axis]), order="F")
+        return np.moveaxis(slices_last, 2, axis)
+
+
+def load_part(run: Run, part: int, grid: Grid, scratch: Path) -> Part:
+    """Read one file of a run. This releases the GIL, so files can be read side by side."""
+    image = run.parts[part]
+    volumes = stored_volumes(image, run.names[part])
+    return _spool(volumes, run.volumes, grid, scratch, scaling(image))
+
+
+def _spool(
+    volumes: Iterable[Array], count: int, grid: Grid, scratch: Path, scale: tuple[float, float]
+) -> Part:
+    voxels = math.prod(grid.shape)
+    sampled = _sample_columns(voxels)
+    extremes = np.full((count, 2), np.nan)
+    for time, volume in zip(range(count), volumes, strict=True):
+        if time == 0:
+            spool = Spool(count, voxels, _narrow(volume.dtype), scratch)
+            sample = np.empty((count, len(sampled)), spool.dtype)
+        slices_last = np.moveaxis(volume, grid.slice_axis, 2)
+        with np.errstate(over="ignore", invalid="ignore"):
+            row = slices_last.astype(spool.dtype, order="F", copy=False).ravel(order="F")
+        spool.write(time, row[None])
+        sample[time] = row[sampled]
+        if row.dtype.kind != "c":
+            extremes[time] = _extremes(row)
+    return Part(spool, *scale, sample, extremes)
+
+
+def _narrow(dtype: np.dtype) -> np.dtype:
+    """The stored type in native byte order, unless it is wider than what the store keeps."""
+    if dtype.kind in "iu" and dtype.itemsize <= 2:
+        return dtype.newbyteorder("=")
+    return np.dtype(np.complex64 if dtype.kind == "c" else np.float32)
+
+
+def _sample_columns(voxels: int) -> Array:
+    if voxels <= 2 * _SAMPLE_PAIRS:
+        return np.arange(voxels)
+    # Not a stride, which could fall in step with the rows and see only the image's edge.
+    pairs = np.random.default_rng(0).choice(voxels // 2, _SAMPLE_PAIRS, replace=False)
+    return (2 * np.sort(pairs)[:, None] + np.arange(2)).ravel()
+
+
+def _extremes(values: Array) -> tuple[float, float]:
+    if not values.size:
+        return math.nan, math.nan
+    low, high = float(values.min()), float(values.max())
+    if math.isfinite(low) and math.isfinite(high):
+        return low, high
+    return _extremes(values[np.isfinite(values)])

@@ -1,0 +1,96 @@
+"""The units of a phase image: stated, or found from the ranges that scanners use."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from cvdask.errors import InputError
+from cvdask.io.loading import Part
+from cvdask.notes import Notes
+from cvdask.records import Array
+
+_TURN = 2 * math.pi
+_UNITS = {
+    # name: (values to a full turn, the value of 0 rad, how it is described)
+    "radians": (_TURN, 0.0, "radians"),
+    "degrees": (360.0, 0.0, "degrees"),
+    "milliradians": (1000 * _TURN, 0.0, "milliradians"),
+    "siemens": (8192.0, 0.0, "Siemens units (-4096 to 4094 is -π to π)"),
+    "siemens-unsigned": (4096.0, 2048.0, "unsigned Siemens units (0 to 4095 is -π to π)"),
+}
+_RANGES = (
+    ("radians", -math.pi),
+    ("radians", 0.0),
+    ("degrees", -180.0),
+    ("degrees", 0.0),
+    ("milliradians", -1000 * math.pi),
+    ("milliradians", 0.0),
+    ("siemens", -4096.0),
+    ("siemens-unsigned", 0.0),
+)
+_SPELLINGS = {
+    **dict.fromkeys(("rad", "rads", "radian", "radians"), "radians"),
+    **dict.fromkeys(("deg", "degree", "degrees", "°"), "degrees"),
+    **dict.fromkeys(("mrad", "millirad", "milliradian", "milliradians"), "milliradians"),
+}
+# As shares of a turn: how far rounding may pass a range's end, and data may fall short of it.
+_OVER, _SHORT = 1e-3, 0.02
+_CURE = f"Give --phase-units ({', '.join(_UNITS)}), or rescale it to radians."
+
+
+def stated_units(sidecar: Mapping[str, Any]) -> str | None:
+    """The units that a sidecar states; None for "arbitrary" and the like."""
+    return _SPELLINGS.get(str(sidecar.get("Units")).strip().lower())
+
+
+def filled_range(low: float, high: float) -> str | None:
+    """The units whose whole circle runs from `low` to `high`, if there are any."""
+    for units, start in _RANGES:
+        turn = _UNITS[units][0]
+        if all(-_OVER <= gap / turn <= _SHORT for gap in (low - start, start + turn - high)):
+            return units
+    return None
+
+
+def units_of_range(phase: Part, valid: Array) -> str | None:
+    """The units that the values leave no doubt of. A part of the circle shows only radians."""
+    low, high = phase.extremes(valid)
+    if max(-low, high) <= _TURN * (1 + _OVER):
+        return "radians"
+    stored = phase.stored_extremes[valid]
+    if (
+        phase.intercept < 0
+        and phase.spool.dtype.kind in "iu"
+        and 0 <= stored.min() <= stored.max() < 4096
+    ):
+        # A scanner's 12 bits: the header's scaling shows the circle, however little is used.
+        return filled_range(phase.intercept, phase.intercept + 4095 * phase.slope)
+    return filled_range(low, high)
+
+
+def in_radians(
+    phase: Part, valid: Array, stated: str | None, by_user: bool, name: str, notes: Notes
+) -> Part:
+    """The phase, scaled to radians. `stated` comes from the user or else from the sidecar."""
+    low, high = phase.extremes(valid)
+    span = f"runs from {low:.5g} to {high:.5g}"
+    units = stated or units_of_range(phase, valid)
+    if units is None:
+        raise InputError(f"The phase in {name} {span}, which matches no known range. {_CURE}")
+    turn, zero, described = _UNITS[units]
+    source = "as given" if by_user else "from the sidecar" if stated else "judged by its range"
+    filled = filled_range(low, high)
+    if filled not in (None, units):
+        looks = f"{span}, just as {_UNITS[filled][2]} do"
+        if not by_user and high - low > 10 * turn:
+            raise InputError(f"The sidecar of {name} says {units}, but the phase {looks}. {_CURE}")
+        notes.warn(f"The phase is read as {described}, {source}, but it {looks}.")
+    else:
+        notes.say(f"The phase is read as {described}, {source}.")
+    if not stated and abs(high - 1) < 1e-3 and min(abs(low), abs(low + 1)) < 1e-3:
+        notes.warn(f"The phase {span}. If that is a whole turn, rescale it to radians.")
+    factor = _TURN / turn
+    return replace(phase, slope=phase.slope * factor, intercept=(phase.intercept - zero) * factor)
