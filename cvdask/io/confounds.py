@@ -1,0 +1,127 @@
+"""One run's confounds: choose the columns, fill their gaps, and turn spikes into censoring."""
+
+from collections.abc import Sequence
+from fnmatch import fnmatchcase
+from typing import Any
+
+import numpy as np
+
+from cvdask.errors import InputError
+from cvdask.io.tables import Table, listing, read_table
+from cvdask.notes import Notes
+from cvdask.records import Array, Columns, Run
+
+_MOTION = tuple(f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz")
+_EXPANSIONS = ("", "_derivative1", "_power2", "_derivative1_power2")
+
+STRATEGIES: dict[str, tuple[str, ...]] = {
+    "motion": _MOTION,
+    "motion24": tuple(name + suffix for name in _MOTION for suffix in _EXPANSIONS),
+    "wm_csf": ("white_matter", "csf"),
+    "compcor": ("a_comp_cor_00", "a_comp_cor_0[1-5]"),
+    "scrub": ("motion_outlier*",),
+    "all": ("*",),
+    "none": (),
+}
+"""Sets of fMRIPrep's columns. A pattern in one may match nothing: a still head has no outliers."""
+
+DEFAULT_STRATEGY = ("motion", "scrub")
+_UNSTEADY = "non_steady_state_outlier*"
+_HAND_PICKED = 40
+"""The widest usual model has 36 columns, so a wider table is a menu to choose from."""
+
+
+def read_confounds(
+    source: Any, run: Run, choices: Sequence[str], valid: Array, notes: Notes
+) -> tuple[Columns, Array]:
+    """The chosen columns, and `valid` less the volumes that spike columns mark."""
+    table = read_table(source, "confounds", notes)
+    table.check_rows(run.volumes, run.names[0])
+    chosen = {column: table.numbers(column) for column in _choose(table, choices, notes)}
+    spikes = {c: t for c, values in chosen.items() if (t := _spike(values)) is not None}
+    valid = valid.copy()
+    valid[list(spikes.values())] = False
+    if spikes:
+        volumes = listing(map(str, sorted(set(spikes.values()))), 12)
+        notes.say(f"Censored the volumes that spike columns of {table.name} mark: {volumes}.")
+    columns: Columns = {}
+    for column, values in chosen.items():
+        name = table.label(column)
+        if np.isnan(values).all():
+            notes.warn(f"The confound {name!r} in {table.name} is all n/a, and is left out.")
+        elif column not in spikes:
+            unique = f"{name}.{column + 1}" if name in columns else name
+            columns[unique] = _filled(values, valid, table, name, notes)
+    notes.say(f"Confounds: {listing(columns, 12) or 'none'}.")
+    return columns, valid
+
+
+def _choose(table: Table, choices: Sequence[str], notes: Notes) -> list[int]:
+    if not choices and _is_menu(table):
+        choices = DEFAULT_STRATEGY
+        notes.say(
+            "The confounds are a full fMRIPrep table, of which the six motion parameters and "
+            "the outlier columns are used. --confound-columns chooses others."
+        )
+    columns = _matching(table, _UNSTEADY)
+    for choice in choices or ["all"]:
+        for part in [choice] if table.find(choice) is not None else choice.split(","):
+            columns += _resolve(table, part.strip())
+    return sorted(set(columns))
+
+
+def _is_menu(table: Table) -> bool:
+    if any(table.find(name) is None for name in _MOTION):
+        return False
+    width = len(table.columns) - len(_matching(table, "*outlier*"))
+    return width > _HAND_PICKED or all(_matching(table, name) for name in ("dvars", "std_dvars"))
+
+
+def _resolve(table: Table, choice: str) -> list[int]:
+    """The columns that one choice stands for. A column's own name comes before a strategy's."""
+    if (column := table.find(choice)) is not None:
+        return [column]
+    if choice == "motion" and table.header is None and len(table.columns) == len(_MOTION):
+        choice = "all"
+    columns = []
+    for pattern in STRATEGIES.get(choice, (choice,)):
+        found = _matching(table, pattern)
+        if not found and (choice not in STRATEGIES or pattern[-1] not in "*]"):
+            names = listing(map(table.label, range(len(table.columns))))
+            raise InputError(
+                f"{table.name} has no column {pattern!r:.60}. For --confound-columns give its "
+                f"columns ({names}), a pattern with *, or a strategy ({', '.join(STRATEGIES)})."
+            )
+        columns += found
+    return columns
+
+
+def _matching(table: Table, pattern: str) -> list[int]:
+    if not set(pattern) & set("*?["):
+        return [] if (column := table.find(pattern)) is None else [column]
+    columns = range(len(table.columns))
+    return [i for i in columns if fnmatchcase(table.label(i).lower(), pattern.lower())]
+
+
+def _spike(values: Array) -> int | None:
+    """The one volume at which a column differs from all its others, if it is such a column."""
+    known = np.flatnonzero(~np.isnan(values))
+    if len(known) < 3:
+        return None
+    odd = known[values[known] != np.median(values[known])]
+    return int(odd[0]) if len(odd) == 1 else None
+
+
+def _filled(values: Array, valid: Array, table: Table, name: str, notes: Notes) -> Array:
+    """Differences have no first value, so leading gaps are filled; others are a fault."""
+    missing = np.isnan(values)
+    leading = np.logical_and.accumulate(missing)
+    for row in np.flatnonzero(missing & valid & ~leading):
+        raise InputError(
+            f"{table.place(row)} has no value for {name!r}. Fill it in, leave the volume out "
+            f"with --censor, or choose other --confound-columns."
+        )
+    if (missing & valid).any():
+        notes.say("An n/a at the start of a confound is filled with that column's mean.")
+    usable = ~missing & valid
+    return np.where(missing, values[usable].mean() if usable.any() else 0.0, values)

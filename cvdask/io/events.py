@@ -1,0 +1,174 @@
+"""What happened in one run: its events, or its ready regressors."""
+
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cvdask.errors import InputError
+from cvdask.io.tables import Table, is_missing, listing, read_table
+from cvdask.notes import Notes
+from cvdask.records import Array, Columns, Run
+
+DEFAULT_CONDITION = "task"
+"""The name of a condition that its table does not name."""
+
+MAX_NAME = 200
+
+
+@dataclass(frozen=True, eq=False)
+class Events:
+    """One run's usable events, with the shift added to their onsets."""
+
+    onset: Array
+    duration: Array
+    amplitude: Array
+    condition: tuple[str, ...]
+
+
+def read_events(source: Any, run: Run, column: str, shift: float, notes: Notes) -> Events:
+    """Read BIDS events or FSL's three columns; `column` names the conditions."""
+    table = read_table(source, "events", notes, key="onset")
+    onset, duration, amplitude = _timing(table, notes)
+    names = _conditions(table, column, notes)
+    for row in np.flatnonzero(duration < 0):
+        raise InputError(
+            f"{table.place(row)} has a negative duration, {duration[row]:g}. "
+            "Give seconds, or 0 for an impulse."
+        )
+    keep = ~np.isnan(onset + duration + amplitude) & [not is_missing(name) for name in names]
+    if not keep.any():
+        raise InputError(
+            f"Every event in {table.name} has n/a for its onset, duration, condition or "
+            "modulation. Fill them in; an impulse has the duration 0."
+        )
+    if not keep.all():
+        notes.say(f"Left out {(~keep).sum()} of {len(keep)} events in {table.name} that have n/a.")
+    onset = onset + shift
+    keep[keep] = _within_run(onset[keep], duration[keep], run, table.name, notes)
+    kept = tuple(name for name, use in zip(names, keep, strict=True) if use)
+    repeats = len(kept) - len(set(zip(onset[keep], duration[keep], kept, strict=True)))
+    if repeats:
+        notes.warn(f"{repeats} events in {table.name} repeat another. Their responses add up.")
+    return Events(onset[keep], duration[keep], amplitude[keep], kept)
+
+
+def read_regressors(source: Any, run: Run, notes: Notes) -> Columns:
+    """Read expected responses, one row a volume and one column a condition."""
+    table = read_table(source, "regressor", notes)
+    if table.find("onset") is not None and table.find("duration") is not None:
+        raise InputError(f"{table.name} holds events, not a regressor. Give it as --events.")
+    table.check_rows(run.volumes, run.names[0])
+    count = len(table.columns)
+    names = [table.label(column) for column in range(count)]
+    if table.header is None:
+        names = [DEFAULT_CONDITION + (str(i + 1) if count > 1 else "") for i in range(count)]
+    for name, times in Counter(names).items():
+        _check_name(name, table)
+        if times > 1:
+            raise InputError(f"{table.name} has {times} columns called {name!r}. Rename them.")
+    columns = {name: table.numbers(column) for column, name in enumerate(names)}
+    for name, values in columns.items():
+        for row in np.flatnonzero(np.isnan(values)):
+            raise InputError(
+                f"{table.place(row)} has no value for {name!r}. Give one for every volume, "
+                "and leave volumes out with --censor."
+            )
+    return columns
+
+
+def _timing(table: Table, notes: Notes) -> tuple[Array, Array, Array]:
+    if table.header is None:
+        if len(table.columns) != 3:
+            raise InputError(
+                f"{table.name} has no header, and {len(table.columns)} columns where FSL's format "
+                "has 3. Add a header that names onset, duration and trial_type."
+            )
+        notes.say(f"{table.name} has no header: read as FSL's onset, duration and amplitude.")
+        return table.numbers(0), table.numbers(1), table.numbers(2)
+    onset, duration = (table.numbers(_required(table, name)) for name in ("onset", "duration"))
+    column = table.find("modulation")
+    if column is not None and not np.isnan(amplitude := table.numbers(column)).all():
+        notes.say("The events' modulation column gives their amplitudes, as it is: not centred.")
+        return onset, duration, amplitude
+    for name in ("amplitude", "weight"):
+        if table.find(name) is not None:
+            notes.warn(
+                f"The {name} column of {table.name} is unused. To use it, call it modulation."
+            )
+    return onset, duration, np.ones(len(onset))
+
+
+def _required(table: Table, name: str, cure: str = "Name it in the header, in seconds.") -> int:
+    column = table.find(name)
+    if column is None:
+        found = listing(map(table.label, range(len(table.columns))))
+        raise InputError(f"{table.name} has no column {name!r:.60}, only {found}. {cure}")
+    return column
+
+
+def _conditions(table: Table, name: str, notes: Notes) -> tuple[str, ...]:
+    pooled = (DEFAULT_CONDITION,) * len(table.lines)
+    if name.lower() == "none":
+        return pooled
+    if name == "trial_type":
+        column = table.find(name)
+        if column is None or all(map(is_missing, table.columns[column])):
+            cure = " --condition-column names another column." if table.header else ""
+            notes.say(f"Events with no trial_type are one condition, {DEFAULT_CONDITION!r}.{cure}")
+            return pooled
+    else:
+        column = _required(table, name, "Give one of them as --condition-column.")
+    names = tuple(
+        " ".join(cell.split()) if "\n" in cell else cell for cell in table.columns[column]
+    )
+    for label in set(names):
+        _check_name(label, table)
+    return names
+
+
+def _check_name(name: str, table: Table) -> None:
+    if len(name) > MAX_NAME or not name.isprintable():
+        raise InputError(
+            f"{table.name} names a condition {name!r:.40}. "
+            f"Use at most {MAX_NAME} characters, and no tabs or control characters."
+        )
+
+
+def _within_run(onset: Array, duration: Array, run: Run, name: str, notes: Notes) -> Array:
+    """Which events a volume can show. Refuses timing that can't be this run's, in seconds."""
+    length = run.volumes * run.tr
+    about = f"{run.names[0]} lasts {length:g} s ({run.volumes} volumes of {run.tr:g} s)"
+    late = onset >= length - run.tr
+    if onset.max() > 10 * length and onset.max() / 1000 < 2 * length and late.mean() >= 0.5:
+        raise InputError(
+            f"The onsets in {name} reach {onset.max():g}, but {about}. They seem to be in "
+            "milliseconds, or on another clock. Give seconds from the start of the first volume."
+        )
+    if late.mean() > 0.5:
+        raise InputError(
+            f"{late.sum()} of {len(late)} events in {name} start past the end: {about}. Check "
+            "--tr and --shift, and that onsets are seconds from the start of this run."
+        )
+    if (onset + duration < 0).mean() > 0.5:
+        raise InputError(
+            f"Most events in {name} end before the first volume. Check --shift, and that onsets "
+            "are seconds from the start of this run."
+        )
+    if np.median(duration) > length and len(onset) > 1:
+        raise InputError(
+            f"The durations in {name} reach {duration.max():g}, but {about}. "
+            "They seem to be in milliseconds. Give seconds."
+        )
+    if late.any():
+        notes.warn(
+            f"Left out {late.sum()} of {len(late)} events in {name} that start after the last "
+            f"volume does: {about}."
+        )
+    elif len(onset) > 2 and (onset + duration).max() < length / 2:
+        notes.warn(
+            f"The events in {name} are over by {(onset + duration).max():g} s, but {about}. "
+            "Check --tr, and that onsets are in seconds, not volumes."
+        )
+    return ~late

@@ -1,0 +1,190 @@
+"""From a series' tables to its design."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from cvdask.errors import InputError
+from cvdask.io.confounds import read_confounds
+from cvdask.io.events import read_events, read_regressors
+from cvdask.io.tables import listing
+from cvdask.notes import Notes
+from cvdask.prepare import design as parts
+from cvdask.prepare.contrasts import with_contrasts
+from cvdask.prepare.estimability import check_degrees_of_freedom, check_estimable
+from cvdask.prepare.hrf import IMPULSE_WORTH, REFERENCE_BLOCK, responses
+from cvdask.records import Array, Columns, Design, Run, Series, Timing
+from cvdask.settings import Settings, flag
+
+MAX_CONDITIONS = 500
+MAX_VALUES = 100_000_000
+"""The most numbers that a design may hold."""
+
+
+def design_for(series: Series, settings: Settings) -> Design:
+    """Read each run's events or regressors and its confounds, and check what they give."""
+    runs, notes = series.runs, Notes()
+    _check_sources(len(runs), settings)
+    run = np.repeat(np.arange(len(runs)), [each.volumes for each in runs])
+    valid, confounds = _confounds(runs, settings, notes)
+    timing, slice_group = None, None
+    if settings.events:
+        times, slice_group = parts.sample_times(runs, settings.slice_timing)
+        conditions, timing = _timing(runs, times, settings, notes)
+        _check_size(runs, confounds, len(conditions), len(times), settings)
+        task = responses(timing, run, len(conditions))
+    else:
+        conditions, task = _regressors(runs, settings, notes)
+        _check_size(runs, confounds, len(conditions), 1, settings)
+    nuisance, names = parts.by_run(
+        [
+            [*parts.baseline_and_drift(each, settings.high_pass).items(), *columns.items()]
+            for each, columns in zip(runs, confounds, strict=True)
+        ],
+        run,
+    )
+    design = Design(
+        conditions=conditions,
+        task=task,
+        nuisance=nuisance,
+        nuisance_names=names,
+        run=run,
+        valid=valid,
+        tr=tuple(each.tr for each in runs),
+        slice_group=slice_group,
+        slice_axis=series.grid.slice_axis,
+        contrasts=dict(zip(conditions, np.eye(len(conditions)), strict=True)),
+        timing=timing,
+    )
+    if timing is None and settings.shift:
+        design = parts.shifted(design, settings.shift)
+        notes.say(f"The regressors are moved by {settings.shift:g} s, by interpolation.")
+    design = with_contrasts(design, settings.contrast)
+    check_estimable(design, notes)
+    return replace(design, notes=tuple(notes))
+
+
+def _check_sources(runs: int, settings: Settings) -> None:
+    if not settings.events and not settings.regressor:
+        raise InputError("There is no design. Give --events or --regressor, once for each run.")
+    for name in ("events", "regressor", "confounds"):
+        given = len(getattr(settings, name))
+        if given not in (0, runs):
+            raise InputError(
+                f"There {'is 1 run' if runs == 1 else f'are {runs} runs'}, but {given} "
+                f"{flag(name)} {'file' if given == 1 else 'files'}. Give one for each run, in the "
+                "same order; a run's conditions go together in one table."
+            )
+    for name in ("hrf", "condition_column"):
+        if settings.regressor and name in settings.given:
+            raise InputError(f"{flag(name)} has no use with a ready --regressor. Remove it.")
+    if not settings.confounds and set(settings.confound_columns) - {"none"}:
+        raise InputError("--confound-columns has no table to choose from. Give --confounds too.")
+
+
+def _check_size(
+    runs: Sequence[Run], confounds: list[Columns], conditions: int, groups: int, settings: Settings
+) -> None:
+    """Refuse a hopeless or huge design before it is built."""
+    volumes = sum(run.volumes for run in runs)
+    drift = sum(1 + parts.drift_order(run, settings.high_pass) for run in runs)
+    check_degrees_of_freedom(volumes, conditions, drift)
+    columns = groups * conditions + drift + sum(map(len, confounds))
+    if volumes * columns > MAX_VALUES:
+        raise InputError(
+            f"The design would have {volumes} volumes by {columns} columns, over the limit of "
+            f"{MAX_VALUES:,} values. Fit fewer runs at once, or give --no-slice-timing."
+        )
+
+
+def _confounds(
+    runs: Sequence[Run], settings: Settings, notes: Notes
+) -> tuple[Array, list[Columns]]:
+    valid = parts.uncensored(runs, settings.censor)
+    if settings.censor:
+        notes.say(f"Censored {sum((~kept).sum() for kept in valid)} volumes, as --censor asks.")
+    confounds: list[Columns] = [{} for _ in runs]
+    for number, source in enumerate(settings.confounds):
+        columns, valid[number] = read_confounds(
+            source, runs[number], settings.confound_columns, valid[number], notes
+        )
+        confounds[number] = parts.standardised(columns, valid[number])
+    for run, kept in zip(runs, valid, strict=True):
+        if kept.mean() < 0.5:
+            notes.warn(
+                f"{(~kept).sum()} of the {len(kept)} volumes of {run.names[0]} are censored."
+            )
+    return np.concatenate(valid), confounds
+
+
+def _timing(
+    runs: Sequence[Run], times: Array, settings: Settings, notes: Notes
+) -> tuple[tuple[str, ...], Timing]:
+    events = [
+        read_events(source, run, settings.condition_column, settings.shift, notes)
+        for source, run in zip(settings.events, runs, strict=True)
+    ]
+    conditions = _conditions([each.condition for each in events], notes)
+    index = {name: number for number, name in enumerate(conditions)}
+    timing = Timing(
+        onset=np.concatenate([each.onset for each in events]),
+        duration=np.concatenate([each.duration for each in events]),
+        amplitude=np.concatenate([each.amplitude for each in events]),
+        condition=np.array([index[name] for each in events for name in each.condition]),
+        run=np.repeat(np.arange(len(runs)), [len(each.onset) for each in events]),
+        sample_times=times,
+        hrf=settings.hrf,
+    )
+    notes.say(
+        f"Conditions: {listing(conditions, 12)}; {settings.hrf} HRF. Effects are sizes at the peak "
+        f"of the response to a {REFERENCE_BLOCK:g} s block."
+    )
+    if (timing.duration == 0).any():
+        notes.say(f"An event of duration 0 is an impulse, worth {IMPULSE_WORTH:g} s of a block.")
+    if len(times) > 1:
+        notes.say(f"The design is sampled at each slice's own time ({len(times)} distinct times).")
+    return conditions, timing
+
+
+def _regressors(
+    runs: Sequence[Run], settings: Settings, notes: Notes
+) -> tuple[tuple[str, ...], Array]:
+    tables = [
+        read_regressors(source, run, notes)
+        for source, run in zip(settings.regressor, runs, strict=True)
+    ]
+    conditions = _conditions(tables, notes)
+    blocks = [
+        np.column_stack([table.get(name, np.zeros(run.volumes)) for name in conditions])
+        for table, run in zip(tables, runs, strict=True)
+    ]
+    notes.say(
+        f"Conditions: {listing(conditions, 12)}; ready regressors, used as they are for every "
+        "slice. Effects are sizes for a regressor value of 1."
+    )
+    return conditions, np.vstack(blocks)[None]
+
+
+def _conditions(by_run: Sequence[Iterable[str]], notes: Notes) -> tuple[str, ...]:
+    """All runs' conditions, sorted, so that the order of rows and columns never matters."""
+    present = [set(names) for names in by_run]
+    conditions = tuple(sorted(set().union(*present)))
+    if len(conditions) > MAX_CONDITIONS:
+        raise InputError(
+            f"There are {len(conditions)} conditions ({listing(conditions, 3)}), and the limit is "
+            f"{MAX_CONDITIONS}. Check --condition-column, or merge some."
+        )
+    spellings: dict[str, str] = {}
+    for name in conditions:
+        first = spellings.setdefault(name.casefold().removesuffix(".0"), name)
+        if first != name:
+            notes.warn(
+                f"{first!r} and {name!r} are two conditions. If they are one, spell them so."
+            )
+    for number, names in enumerate(present):
+        if absent := sorted(set(conditions) - names):
+            notes.say(
+                f"Run {number + 1} has no {listing(absent)}: the other runs give their effects."
+            )
+    return conditions
