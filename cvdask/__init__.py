@@ -1,1 +1,53 @@
-"""Bayesian activation maps from complex-valued task fMRI."""
+"""Bayesian activation maps from complex-valued task fMRI.
+
+The names in `__all__` are the public ones. They load on first use, so the import is quick.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from cvdask.errors import InputError
+from cvdask.version import __version__
+
+if TYPE_CHECKING:
+    from cvdask.api import (
+        build_design,
+        draws,
+        export,
+        fit,
+        ingest,
+        parcellate,
+        read_series,
+        report,
+        run,
+    )
+    from cvdask.batch.study import fit_bids
+    from cvdask.simulation.scenarios import simulate
+
+__all__ = [
+    "InputError",
+    "__version__",
+    "build_design",
+    "draws",
+    "export",
+    "fit",
+    "fit_bids",
+    "ingest",
+    "parcellate",
+    "read_series",
+    "report",
+    "run",
+    "simulate",
+]
+
+_HOMES = {"fit_bids": "cvdask.batch.study", "simulate": "cvdask.simulation.scenarios"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'cvdask' has no attribute {name!r}")
+    return getattr(import_module(_HOMES.get(name, "cvdask.api")), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

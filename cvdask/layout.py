@@ -8,6 +8,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from cvdask.errors import InputError
+
 STEPS = {
     "ingest": ("series.zarr",),
     "fit": ("maps.zarr", "draws.zarr"),
@@ -24,6 +26,14 @@ class Layout:
     folder: Path
     entities: str = ""
 
+    @classmethod
+    def of(cls, path: Path) -> "Layout":
+        """The layout of a folder of results, given that folder or one of its stores."""
+        for ending in ("series.zarr", "maps.zarr"):
+            if path.name == ending or path.name.endswith(f"_{ending}"):
+                return cls(path.parent, path.name.removesuffix(ending).removesuffix("_"))
+        return cls(path)
+
     def name(self, ending: str) -> str:
         """A file's whole name. NIfTI names always have a stem, as BIDS tools expect."""
         stem = self.entities or ("cvdask" if ending.endswith(".nii.gz") else "")
@@ -37,11 +47,20 @@ class Layout:
         """The NIfTI file of one map of one condition."""
         return self.path(f"contrast-{label}_stat-{variable.replace('_', '')}_statmap.nii.gz")
 
-    def existing(self, steps: Sequence[str]) -> list[Path]:
-        """What these steps have left here."""
+    def outdated_by(self, step: str) -> list[Path]:
+        """The results here that running `step` replaces, or that were made from those."""
+        steps = [step] if step == "export" else list(STEPS)[list(STEPS).index(step) :]
         escaped = Layout(self.folder, glob.escape(self.entities))
         patterns = [escaped.name(ending) for step in steps for ending in STEPS[step]]
         return [path for pattern in patterns for path in sorted(self.folder.glob(pattern))]
+
+    def refuse_results(self, step: str, overwrite: bool) -> None:
+        """Raise if running `step` would replace results without leave."""
+        if not overwrite and (found := self.outdated_by(step)):
+            raise InputError(
+                f"{self.folder} already holds results ({found[0].name}). "
+                "Choose another folder, or add --overwrite to replace them."
+            )
 
     @property
     def series(self) -> Path:

@@ -66,6 +66,8 @@ class Series:
     runs: tuple[Run, ...]
     grid: Grid
     notes: tuple[str, ...] = ()
+    made_with: dict[str, Any] = field(default_factory=dict)
+    """A record of the settings that it was read with."""
 
     @property
     def has_phase(self) -> bool:
@@ -116,6 +118,8 @@ class Design:
     timing: Timing | None = None
     """None for a ready regressor."""
     notes: tuple[str, ...] = ()
+    made_with: dict[str, Any] = field(default_factory=dict)
+    """A record of the settings that it was built with. Stores keep it with their other settings."""
 
     def group_of(self, voxels: Array) -> Array:
         """The slice-timing group of each of the (voxel, 3) grid indices."""

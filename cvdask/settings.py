@@ -17,6 +17,13 @@ PHASE_UNITS = ("radians", "degrees", "milliradians", "siemens", "siemens-unsigne
 HRFS = ("glover", "spm")
 MAX_ITERATIONS = 10_000_000
 
+# Each setting belongs to one step. These are the steps of the commands and public functions.
+SERIES = ("series", "reading")
+DESIGN = ("tables", "design", "contrast")
+INGEST = ("voxels", "prepare", "transforms", "output")
+FIT = ("model", "draws", "compute", "output")
+RUN = (*SERIES, *DESIGN, *INGEST, *FIT, "report")
+
 
 @dataclass(frozen=True)
 class Kind:

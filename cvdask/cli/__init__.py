@@ -1,1 +1,86 @@
-"""Flags in, messages out."""
+"""Flags in, messages out. Each command imports its work late, so that `--help` is quick."""
+
+import errno
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Any
+
+import click
+
+from cvdask.cli.console import printing_notes, say
+from cvdask.errors import InputError, RunError
+from cvdask.version import __version__
+
+_COMMANDS = {
+    "run": "subject",
+    "ingest": "subject",
+    "fit": "subject",
+    "export": "subject",
+    "report": "subject",
+    "simulate": "examples",
+    "demo": "examples",
+    "batch": "batch",
+    "submit": "submit",
+    "status": "batch",
+}
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in _COMMANDS:
+            return None
+        return getattr(import_module(f"cvdask.cli.{_COMMANDS[cmd_name]}"), cmd_name)
+
+
+@click.group(
+    cls=_Commands,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+@click.version_option(__version__, prog_name="cvdask")
+def cli() -> None:
+    """Bayesian activation maps from complex-valued task fMRI.
+
+    Start with `cvdask demo`. `cvdask COMMAND --help` lists a command's flags.
+    """
+
+
+def execute(words: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status: 2 for bad input, 1 for any other failure."""
+    try:
+        with printing_notes():
+            return cli.main(words, "cvdask", standalone_mode=False) or 0
+    except click.ClickException as error:
+        error.show()
+        return error.exit_code
+    except InputError as error:
+        say(f"Error: {error}", error=True)
+        return 2
+    except RunError as error:
+        say(f"Error: {error}", error=True)
+    except click.Abort:
+        say("Stopped. No unfinished result was kept.", error=True)
+    except MemoryError:
+        say("Error: out of memory. Give the job more, or use fewer --workers.", error=True)
+    except OSError as error:
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        cure = " Free some space, or choose another folder, and run it again." if full else ""
+        say(f"Error: {error}.{cure}", error=True)
+    return 1
+
+
+def _interrupt(*_: Any) -> None:
+    raise KeyboardInterrupt
+
+
+def main() -> None:
+    """The `cvdask` command."""
+    # The work is shared out by parcel, so threads inside BLAS would only compete.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    signal.signal(signal.SIGTERM, _interrupt)
+    sys.exit(execute())

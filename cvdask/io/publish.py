@@ -8,7 +8,7 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from cvdask.errors import InputError
-from cvdask.layout import STEPS, Layout
+from cvdask.layout import Layout
 
 
 class BusyError(InputError):
@@ -22,20 +22,15 @@ def staged(layout: Layout, step: str, overwrite: bool) -> Iterator[Layout]:
     Earlier results stay untouched until then. The results of later steps are removed with those
     that they came from, so that a folder never mixes two fits.
     """
-    outdated = ["export"] if step == "export" else list(STEPS)[list(STEPS).index(step) :]
     with _folder(layout.folder), _locked(layout):
-        if not overwrite and (found := layout.existing(outdated)):
-            raise InputError(
-                f"{layout.folder} already holds results ({found[0].name}). "
-                "Choose another folder, or add --overwrite to replace them."
-            )
+        layout.refuse_results(step, overwrite)
         aside = layout.folder / f".{layout.name('unfinished')}"
         shutil.rmtree(aside, ignore_errors=True)
         new = Layout(aside.absolute() / "new", layout.entities)
         try:
             new.folder.mkdir(parents=True)
             yield new
-            _swap(layout, new, layout.existing(outdated), aside)
+            _swap(layout, new, layout.outdated_by(step), aside)
         finally:
             shutil.rmtree(aside, ignore_errors=True)
 

@@ -71,7 +71,7 @@ def write_store(path: Path, contents: Contents, read_voxels: Callable[[Array], A
             "has_motion": contents.motion is not None,
             "quality": list(contents.quality),
             "phase_corrected": bool(contents.phase_corrected),
-            "settings": contents.settings,
+            "settings": contents.settings | contents.series.made_with | contents.design.made_with,
             "notes": list(contents.notes),
         }
     )

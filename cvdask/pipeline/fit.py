@@ -107,7 +107,7 @@ def fit_store(
             f"Null check: made-up designs marked {', '.join(map(str, findings['null_check']))} "
             f"of {len(parcels.voxels):,} voxels."
         )
-    attributes = provenance(store, settings, notes) | findings
+    attributes = provenance(store, design, settings, notes) | findings
     maps = build_maps(columns, names, parcels, contents.series.grid, attributes)
     if not settings.draws:
         return Fit(maps, design)

@@ -11,19 +11,17 @@ import xarray as xr
 from cvdask.io.store import Store
 from cvdask.model.catalogue import CATALOGUE, unused_settings
 from cvdask.notes import Notes
-from cvdask.settings import EXCLUSIVE, FIELDS, Settings, arguments, names_of
+from cvdask.records import Design
+from cvdask.settings import EXCLUSIVE, RUN, Settings, arguments, names_of
 from cvdask.version import __version__
 
 _LIBRARIES = ("numpy", "scipy", "numba", "dask", "distributed", "zarr", "xarray", "nibabel")
-_DESIGN_STEPS = ("tables", "design")
 
 
-def provenance(store: Store, settings: Settings, notes: Notes) -> dict[str, Any]:
+def provenance(store: Store, design: Design, settings: Settings, notes: Notes) -> dict[str, Any]:
     """The maps' attributes. Nested records are JSON text, which netCDF can hold too."""
     contents = store.contents
-    recorded = contents.settings | settings.record(("model", "draws"))
-    if settings.events or settings.regressor:
-        recorded |= settings.record(_DESIGN_STEPS) | {"contrast": []}
+    recorded = contents.settings | design.made_with | settings.record(("model", "draws"))
     earlier = [text for text in recorded.get("contrast", []) if text not in settings.contrast]
     recorded["contrast"] = [*earlier, *settings.contrast]
     unused = unused_settings(settings.model)
@@ -59,8 +57,9 @@ def model_settings(maps: xr.Dataset) -> Settings:
 def repeat_arguments(maps: xr.Dataset) -> list[str]:
     """The flags of `cvdask run` that give these maps again."""
     recorded = json.loads(maps.attrs["settings"])
-    defaults = Settings().record(tuple(item.metadata["step"] for item in FIELDS.values()))
-    changed = {k: v for k, v in recorded.items() if v != defaults[k] or k in ("model", "seed")}
+    defaults = Settings().record(RUN)
+    kept = {k: v for k, v in recorded.items() if k in defaults}
+    changed = {k: v for k, v in kept.items() if v != defaults[k] or k in ("model", "seed")}
     for result, cause in EXCLUSIVE:
         if cause in changed:
             changed.pop(result, None)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -26,7 +27,7 @@ from cvdask.pipeline.ingest import ingest_series
 from cvdask.prepare.contrasts import with_contrasts
 from cvdask.prepare.design import amend_design
 from cvdask.records import Design, Series
-from cvdask.settings import Settings, flag, names_of
+from cvdask.settings import DESIGN, SERIES, Settings, flag, names_of
 
 
 @contextmanager
@@ -42,6 +43,16 @@ def connect(settings: Settings, client: Any, start: bool) -> Iterator[Any]:
         yield client or callers_client()
 
 
+def read_series(settings: Settings) -> Series:
+    """Open the images' headers."""
+    return replace(open_series(settings), made_with=settings.record(SERIES))
+
+
+def build_design(series: Series, settings: Settings) -> Design:
+    """Read the tables, and build the design."""
+    return replace(design_for(series, settings), made_with=settings.record(DESIGN))
+
+
 def run(
     layout: Layout,
     settings: Settings,
@@ -51,8 +62,8 @@ def run(
     progress: Progress | None = None,
 ) -> xr.Dataset:
     """Ingest, fit, export and report. Nothing appears in the folder until all are done."""
-    series = open_series(settings)
-    design = design_for(series, settings)
+    series = read_series(settings)
+    design = build_design(series, settings)
     notes = Notes()
     check_model(settings, series.has_phase, notes)
     # The workers start while the series is ingested.
@@ -74,6 +85,7 @@ def run(
 
 def ingest(series: Series, design: Design, layout: Layout, settings: Settings) -> None:
     """Write the series store."""
+    _check_length(design, series)
     with staged(layout, "ingest", settings.overwrite) as aside:
         ingest_series(series, design, aside.series, settings)
 
@@ -112,7 +124,9 @@ def export(maps: xr.Dataset, layout: Layout, overwrite: bool) -> list[Path]:
         return [layout.folder / path.name for path in export_maps(maps, aside)]
 
 
-def report(layout: Layout, settings: Settings, client: Any = None, *, start_cluster: bool) -> None:
+def report(
+    layout: Layout, settings: Settings, client: Any = None, *, start_cluster: bool = False
+) -> None:
     """Write the report of the folder's maps."""
     maps, store = read_maps(layout.maps), open_store(layout.series)
     if maps.attrs["series_identity"] != store.identity:
@@ -142,10 +156,10 @@ def _design_to_fit(store: Store, design: Design | None, settings: Settings, note
             )
         return with_contrasts(contents.design, settings.contrast)
     if design is None:
-        design = design_for(contents.series, settings)
+        design = build_design(contents.series, settings)
     else:
         design = with_contrasts(design, settings.contrast)
-    check_length(design, contents.series)
+    _check_length(design, contents.series)
     if held := int((design.valid & contents.valid & ~contents.design.valid).sum()):
         notes.say(f"{held} volumes that were censored when the store was made stay censored.")
     design = amend_design(design, contents.design.valid, contents.motion)
@@ -158,7 +172,7 @@ def _design_to_fit(store: Store, design: Design | None, settings: Settings, note
     return design
 
 
-def check_length(design: Design, series: Series) -> None:
+def _check_length(design: Design, series: Series) -> None:
     """Refuse a design that was built for other runs."""
     have, need = np.bincount(design.run).tolist(), [run.volumes for run in series.runs]
     if have != need:

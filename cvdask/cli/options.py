@@ -1,0 +1,87 @@
+"""Flags made from the table of settings, and settings made from flags and a config file."""
+
+from collections.abc import Callable, Collection
+from pathlib import Path
+from typing import Any
+
+import click
+
+from cvdask.errors import InputError
+from cvdask.settings import EXCLUSIVE, FIELDS, SWITCH, Settings, flag, names_of
+
+_ONE_CHOICE = (*EXCLUSIVE, tuple(names_of(["series"])))
+"""Groups of settings that make one choice: a flag for one of them replaces the file's choice."""
+
+_HEADINGS = {
+    "Series": ("series", "reading"),
+    "Design": ("tables", "design", "contrast"),
+    "Voxels and preparation": ("voxels", "prepare", "transforms"),
+    "Model": ("model", "draws"),
+    "Study": ("batch",),
+}
+
+
+class Command(click.Command):
+    """A command whose help lists its flags under headings."""
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        """Write each heading that has flags."""
+        heading_of = {name: title for title, steps in _HEADINGS.items() for name in names_of(steps)}
+        sections: dict[str, list[tuple[str, str]]] = {title: [] for title in _HEADINGS}
+        for parameter in self.get_params(ctx):
+            if record := parameter.get_help_record(ctx):
+                title = heading_of.get(parameter.name or "", "Options")
+                sections.setdefault(title, []).append(record)
+        for title, records in sections.items():
+            if records:
+                with formatter.section(title):
+                    formatter.write_dl(records)
+
+
+def setting_flags(steps: Collection[str]) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Give a command `--config` and a flag for each setting of `steps`."""
+
+    def decorate(command: Callable[..., Any]) -> Callable[..., Any]:
+        for name in reversed(names_of(steps)):
+            command = _option(name)(command)
+        text = "A TOML file of settings. A flag wins over it."
+        return click.option("--config", metavar="FILE", help=text)(command)
+
+    return decorate
+
+
+def _option(name: str) -> Any:
+    about, default = FIELDS[name].metadata, FIELDS[name].default
+    if about["kind"] is SWITCH:
+        both = f"{flag(name)}/{flag('no_' + name)}"
+        return click.option(both, name, default=None, help=about["help"])
+    return click.option(
+        flag(name),
+        name,
+        metavar=about["kind"].metavar,
+        multiple=about.get("many", False),
+        help=about["help"] + ("" if default in (None, ()) else f" [default: {default}]"),
+    )
+
+
+def settings_from(flags: dict[str, Any], steps: Collection[str]) -> Settings:
+    """The settings of `steps`, from the flags of `setting_flags`.
+
+    One config file can serve every command, so its settings for other steps are passed over.
+    """
+    given = {name: flags[name] for name in names_of(steps) if flags[name] not in (None, ())}
+    if flags["config"] is None:
+        return Settings.parse(given)
+
+    from cvdask.io.config import read_config
+
+    stored = read_config(Path(flags["config"]))
+    replaced = {name for group in _ONE_CHOICE if given.keys() & set(group) for name in group}
+    if "prior_active" in given:
+        replaced.add("target_share")
+    kept = {k: v for k, v in stored.items() if k in names_of(steps) and k not in replaced}
+    try:
+        Settings.parse(kept)
+    except InputError as error:
+        raise InputError(f"{flags['config']}: {error}") from None
+    return Settings.parse(kept | given)

@@ -1,0 +1,116 @@
+"""The commands for one subject: `run`, and its four steps one at a time."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from cvdask.cli.console import progress_bar, say
+from cvdask.cli.options import Command, setting_flags, settings_from
+from cvdask.layout import Layout
+from cvdask.settings import DESIGN, FIT, INGEST, RUN, SERIES, Settings
+
+_INGEST = (*SERIES, *DESIGN, *INGEST)
+_FIT = (*DESIGN, *FIT)
+
+_out = click.option("--out", required=True, metavar="DIR", help="The folder for the results.")
+
+
+def _results_folder(command: Any) -> Any:
+    """Later steps take their folder as an argument, or as --out like the first."""
+    command = click.option("--out", metavar="DIR", help="The same as DIR.")(command)
+    return click.argument("folder", metavar="DIR", required=False)(command)
+
+
+def _layout(folder: str | None, out: str | None) -> Layout:
+    if (folder is None) == (out is None):
+        raise click.UsageError("Give the folder of results, once.", click.get_current_context())
+    return Layout.of(Path(folder or out or ""))
+
+
+@click.command(cls=Command)
+@_out
+@setting_flags(RUN)
+def run(out: str, **flags: Any) -> None:
+    """Ingest, fit, export and report in one go.
+
+    \b
+    cvdask run --mag mag.nii.gz --phase phase.nii.gz --events events.tsv --out results
+    """
+    run_and_tell(Layout(Path(out)), settings_from(flags, RUN))
+
+
+def run_and_tell(layout: Layout, settings: Settings) -> Any:
+    """Run all steps, say what was found and where it is, and return the maps."""
+    from cvdask.pipeline import steps
+
+    with progress_bar("Parcels") as progress:
+        maps = steps.run(layout, settings, start_cluster=True, progress=progress)
+    _tell(maps, layout)
+    if settings.report:
+        say(f"Report: {layout.report}")
+    return maps
+
+
+@click.command(cls=Command)
+@_out
+@setting_flags(_INGEST)
+def ingest(out: str, **flags: Any) -> None:
+    """Prepare a series and store it, one chunk a parcel.
+
+    The design is stored with it: the phase correction must know what a response looks like.
+    """
+    from cvdask.pipeline import steps
+
+    settings, layout = settings_from(flags, _INGEST), Layout(Path(out))
+    series = steps.read_series(settings)
+    steps.ingest(series, steps.build_design(series, settings), layout, settings)
+    say(f"Series: {layout.series}")
+
+
+@click.command(cls=Command)
+@_results_folder
+@setting_flags(_FIT)
+def fit(folder: str | None, out: str | None, **flags: Any) -> None:
+    """Fit a model to the series stored in DIR.
+
+    It uses the stored design, unless --events or --regressor gives another.
+    """
+    from cvdask.pipeline import steps
+
+    settings, layout = settings_from(flags, _FIT), _layout(folder, out)
+    with progress_bar("Parcels") as progress:
+        fitted = steps.fit(layout, None, settings, save=True, start_cluster=True, progress=progress)
+    _tell(fitted.maps, layout)
+
+
+@click.command(cls=Command)
+@_results_folder
+@setting_flags(["output"])
+def export(folder: str | None, out: str | None, **flags: Any) -> None:
+    """Write the maps in DIR as NIfTI files."""
+    from cvdask.io.maps_store import read_maps
+    from cvdask.pipeline import steps
+
+    settings, layout = settings_from(flags, ["output"]), _layout(folder, out)
+    written = steps.export(read_maps(layout.maps), layout, settings.overwrite)
+    say(f"{len(written)} NIfTI files: {layout.folder}")
+
+
+@click.command(cls=Command)
+@_results_folder
+@setting_flags(["compute", "output"])
+def report(folder: str | None, out: str | None, **flags: Any) -> None:
+    """Write the HTML report of the maps in DIR."""
+    from cvdask.pipeline import steps
+
+    settings, layout = settings_from(flags, ["compute", "output"]), _layout(folder, out)
+    steps.report(layout, settings, start_cluster=True)
+    say(f"Report: {layout.report}")
+
+
+def _tell(maps: Any, layout: Layout) -> None:
+    inside = int((maps["parcel"].values >= 0).sum())
+    for name, active in zip(maps["condition"].values, maps["active"].values, strict=True):
+        say(f"{name}: {int(active.sum()):,} of {inside:,} voxels active ({maps.attrs['model']})")
+    say(f"Maps: {layout.maps}")
