@@ -1,0 +1,57 @@
+"""What the kernel works on: voxels in blocks of `LANES`, and the parameters that they share.
+
+A block holds each field of its voxels side by side, at a fixed offset. The compiler can then
+prove that the fields do not overlap, which it needs to vectorise a loop over so many of them.
+"""
+
+import numpy as np
+
+from cvdask.numerics.random import LANES
+
+SPATIAL, APPENDIX, SHARED_RATE = range(3)
+"""The priors on gamma: the stated spatial one, the appendix's stand-in, and cv-nonspatial's."""
+
+SUMS = (
+    *("rr_now", "rr_lag", "rr_cross_re", "rr_cross_im"),
+    *("now_now_re", "now_now_im", "now_lag_re", "now_lag_im"),
+    *("lag_now_re", "lag_now_im", "lag_lag_re", "lag_lag_im"),
+    *("xx_now", "xx_lag", "xx_cross"),
+)
+"""Sums over the pairs (t, t - 1), where the series is r + centre * x.
+
+rr_cross is the sum of r[t] conj(r[t - 1]), now_lag that of x[t] r[t - 1], and so on.
+"""
+
+TOTALS = ("on", "shift_re", "shift_im", "shift_square", "rho_re", "rho_im", "variance")
+"""What is summed over iterations: P(gamma = 1), that times the moments of beta - centre given
+gamma = 1 (the square is of the real part), and the draws of rho and sigma^2."""
+
+_FIXED = (
+    *("centre_re", "centre_im"),
+    "slab_ratio",  # The slab's variance in this voxel's units is tau^2 / slab_ratio.
+    "present",  # 0 for the padding in the last block.
+    "nu",  # The appendix's nu.
+)
+_STATE = ("gamma", "shift_re", "shift_im", "rho_re", "rho_im", "variance", "prior_on", "prior_off")
+
+BLOCK = np.dtype(
+    [(name, "f4", LANES) for name in (*SUMS, *_FIXED, *_STATE)]
+    + [("totals", "f4", (len(TOTALS), LANES))]
+)
+
+NOISE = np.dtype(
+    [("normal", "f4", 4 * LANES)] + [(name, "f4", LANES) for name in ("uniform", "gamma")]
+)
+"""The random numbers that one block's update takes."""
+
+SHARED = np.dtype(
+    [("prior", "i8"), ("axes", "i8"), ("voxels", "i8")]
+    + [(name, "f8") for name in ("degrees_of_freedom", "psi", "tau2", "kappa")]
+    + [(name, "f8") for name in ("kappa_shape", "kappa_rate", "tau2_shape", "tau2_scale")]
+    + [(name, "f8") for name in ("variance_shape", "variance_scale", "rho_precision")]
+)
+"""A region's constants, its tau^2 and kappa, and the priors' parameters.
+
+tau^2 and sigma^2 are inverse gamma and each part of rho is normal. Zeros give the paper's
+improper priors.
+"""

@@ -1,0 +1,118 @@
+"""The sums of lagged products through which the data enter the paper's likelihood."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cvdask.model.paper.layout import SUMS
+from cvdask.records import Array
+
+
+@dataclass(frozen=True, eq=False)
+class LagSums:
+    """Sums over pairs (t, t - 1) of a series r and a real regressor x. All broadcast together.
+
+    rr_cross sums r[t] conj(r[t - 1]). In the four mixed sums x comes first: now_lag sums
+    x[t] r[t - 1].
+    """
+
+    rr_now: Array
+    rr_lag: Array
+    rr_cross: Array
+    now_now: Array
+    now_lag: Array
+    lag_now: Array
+    lag_lag: Array
+    xx_now: Array
+    xx_lag: Array
+    xx_cross: Array
+
+    def whitened_xr(self, rho: Array) -> Array:
+        """The sum of conj(x*) r*, where r* is r[t] - rho r[t - 1], and x* likewise."""
+        same = self.now_now + _square(rho) * self.lag_lag
+        return same - rho * self.now_lag - rho.conj() * self.lag_now
+
+    def whitened_xx(self, rho: Array) -> Array:
+        """|x*|^2."""
+        return self.xx_now - 2 * rho.real * self.xx_cross + _square(rho) * self.xx_lag
+
+    def less(self, effect: Array) -> LagSums:
+        """The sums of r - effect * x."""
+        square, back = _square(effect), effect.conj()
+        crossed = square * self.xx_cross - back * self.lag_now - effect * self.now_lag.conj()
+        return replace(
+            self,
+            rr_now=self.rr_now - 2 * (back * self.now_now).real + square * self.xx_now,
+            rr_lag=self.rr_lag - 2 * (back * self.lag_lag).real + square * self.xx_lag,
+            rr_cross=self.rr_cross + crossed,
+            now_now=self.now_now - effect * self.xx_now,
+            now_lag=self.now_lag - effect * self.xx_cross,
+            lag_now=self.lag_now - effect * self.xx_cross,
+            lag_lag=self.lag_lag - effect * self.xx_lag,
+        )
+
+    def plus_noise(self, square: Array, cross: Array | float = 0.0) -> LagSums:
+        """The sums with further noise in r, of which these are the lag-0 and lag-1 sums."""
+        now, lag = self.rr_now + square, self.rr_lag + square
+        return replace(self, rr_now=now, rr_lag=lag, rr_cross=self.rr_cross + cross)
+
+    def scaled(self, factor: Array) -> LagSums:
+        """The sums of r times a real factor."""
+        factors = [factor * factor] * 3 + [factor] * 4 + [1] * 3
+        return LagSums(*(sums * by for sums, by in zip(vars(self).values(), factors, strict=True)))
+
+    def packed(self) -> Array:
+        """(..., sum) float32, as `layout.SUMS` names them."""
+        table = np.empty((*self.now_now.shape, len(SUMS)), np.float32)
+        for column, name in enumerate(SUMS):
+            values = getattr(self, name.removesuffix("_re").removesuffix("_im"))
+            table[..., column] = values.imag if name.endswith("_im") else values.real
+        return table
+
+
+def lagged_regressors(x: Array, pairs: Array) -> Array:
+    """For (..., time) x, the (..., 4, time) weights whose products with r are the mixed sums."""
+    weights = np.zeros((*x.shape[:-1], 4, x.shape[-1]))
+    for row, (of_x, of_r) in enumerate(((0, 0), (0, 1), (1, 0), (1, 1))):
+        weights[..., row, pairs - of_r] = x[..., pairs - of_x]
+    return weights
+
+
+def lag_sums(series: Array, weights: Array, x: Array, group: Array, pairs: Array) -> LagSums:
+    """The (voxel, contrast) sums of a (voxel, axis, time) series over the pairs that end at `pairs`.
+
+    `x` is (group, contrast, time), and `weights` are its `lagged_regressors`.
+    """
+    count, axes, volumes = series.shape
+    mixed = np.empty((count, axes, x.shape[1], 4))
+    for number in np.unique(group):
+        rows = slice(None) if len(x) == 1 else group == number
+        products = series[rows].reshape(-1, volumes) @ weights[number].reshape(-1, volumes).T
+        mixed[rows] = products.reshape(-1, *mixed.shape[1:])
+    own = np.vecdot(weights, x[:, :, None])[group]
+
+    # The whole span less its few gaps: picking out the pairs would copy the series.
+    first, last = pairs[0], pairs[-1]
+    gaps = np.setdiff1d(np.arange(first, last), pairs, assume_unique=True)
+    sums = _products(series[..., first : last + 1], series[..., first - 1 : last])
+    if len(gaps):
+        sums -= _products(series[..., gaps], series[..., gaps - 1])
+    now, lag, cross = sums[:, :, None]
+    xr = mixed[:, 0] + (1j * mixed[:, 1] if axes == 2 else 0j)
+    return LagSums(
+        now.real, lag.real, cross, *np.moveaxis(xr, 2, 0), *np.moveaxis(own[..., [0, 3, 1]], 2, 0)
+    )
+
+
+def _products(now: Array, lag: Array) -> Array:
+    """(3, voxel) the sums of |now|^2, |lag|^2 and now conj(lag)."""
+    crossed = np.vecdot(now[:, :, None], lag[:, None])
+    turning = crossed[:, -1, 0] - crossed[:, 0, -1]
+    squares = [np.vecdot(part, part).sum(axis=1) for part in (now, lag)]
+    return np.array([*squares, np.trace(crossed, axis1=1, axis2=2) + 1j * turning])
+
+
+def _square(values: Array) -> Array:
+    return values.real**2 + values.imag**2
