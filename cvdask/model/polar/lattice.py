@@ -1,0 +1,57 @@
+"""Which voxels are neighbours, and how strongly the prior ties them."""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from cvdask.records import Array
+
+_STEPS = np.array([step for step in itertools.product((-1, 0, 1), repeat=3) if any(step)])
+
+
+@dataclass(frozen=True, eq=False)
+class Lattice:
+    """Voxels in order of colour. No two of a colour are neighbours."""
+
+    order: Array
+    """(voxel,) each voxel's row in the region."""
+    colours: Array
+    """(colour + 1,) where each colour starts."""
+    neighbours: Array
+    """(voxel, step). Where there is none, the voxel itself, with no weight."""
+    weights: Array
+    """(voxel, step) float32, symmetric; a voxel's sum to 1 where it has all its neighbours."""
+
+
+def find_steps(voxels: Array, steps: Array) -> Array:
+    """(voxel, step) the row of the voxel that lies a step from each, or -1."""
+    reach = np.abs(steps).max(initial=0)
+    places = voxels - voxels.min(axis=0) + reach
+    shape = places.max(axis=0) + reach + 1
+    strides = np.array([shape[1] * shape[2], shape[2], 1])
+    rows, flat = np.full(shape.prod(), -1, np.int32), places @ strides
+    rows[flat] = np.arange(len(voxels))
+    return rows[flat[:, None] + steps @ strides]
+
+
+def linked_axes(voxels: Array, cut_axis: int | None) -> Array:
+    """(3,) whether voxels have neighbours along each axis. They have none along `cut_axis`."""
+    return (np.ptp(voxels, axis=0) > 0) & (np.arange(3) != cut_axis)
+
+
+POWER=1.0
+EDGE=0.5
+def build_lattice(voxels: Array, cut_axis: int | None) -> Lattice:
+    """Tie voxels that share a face, an edge or a corner, by the inverse of their distance."""
+    colour = (voxels % 2) @ np.array([1, 2, 4])
+    order = np.argsort(colour, kind="stable")
+    steps = _STEPS[~_STEPS[:, ~linked_axes(voxels, cut_axis)].any(axis=1)]
+    found = find_steps(voxels[order], steps)
+    closeness = (np.linalg.norm(steps, axis=1) ** -POWER).astype(np.float32)
+    weights = (found >= 0) * closeness
+    neighbours = np.where(found >= 0, found, np.arange(len(voxels), dtype=np.int32)[:, None])
+    scale = np.maximum(weights.sum(axis=1), EDGE*closeness.sum()) ** -0.5 if len(steps) else np.ones(1)
+    weights = weights * (scale[:, None] * scale[neighbours])
+    colours = np.searchsorted(colour[order], np.arange(9))
+    return Lattice(order, colours, neighbours.view(np.uint32), weights.astype(np.float32))
