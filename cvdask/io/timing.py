@@ -66,7 +66,7 @@ def start_time(sidecar: Sidecar, name: str, notes: Notes) -> float:
             "The start of each volume is assumed; --shift can move the onsets."
         )
     if start:
-        notes.say(f"Each volume stands for {start:g} s after its start (StartTime).")
+        notes.say(f"The sidecar's StartTime puts every volume's values {start:g} s later.")
     return start or 0.0
 
 
@@ -91,7 +91,7 @@ def slice_axis(sidecar: Sidecar, image: Any, grid: Grid, name: str) -> int:
 
 
 def slice_times(sidecar: Sidecar, grid: Grid, tr: float, name: str) -> tuple[float, ...] | None:
-    """Seconds to each slice, by its index; None if unknown or already corrected for."""
+    """Seconds to each slice, StartTime included; None if unknown or already corrected for."""
     times = sidecar.get("SliceTiming")
     if times in (None, [], "n/a") or sidecar.get("SliceTimingCorrected") is True:
         return None
@@ -106,7 +106,8 @@ def slice_times(sidecar: Sidecar, grid: Grid, tr: float, name: str) -> tuple[flo
         fault += " (is it in milliseconds?)" if max(times) > 50 * tr else ""
     else:
         backwards = str(sidecar.get("SliceEncodingDirection")).endswith("-")
-        return tuple(map(float, times[::-1] if backwards else times))
+        start = _number(sidecar, "StartTime", name) or 0.0
+        return tuple(start + time for time in (times[::-1] if backwards else times))
     raise InputError(
         f"SliceTiming in the sidecar of {name} {fault}. Mend it, or give --no-slice-timing."
     )

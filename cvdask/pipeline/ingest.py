@@ -1,0 +1,144 @@
+"""From image files to the store, in bounded memory and with no cluster."""
+
+from __future__ import annotations
+
+import threading
+from contextlib import ExitStack, closing
+from pathlib import Path
+
+import numpy as np
+
+from cvdask.compute.allowance import allowed_cpus
+from cvdask.errors import InputError
+from cvdask.io.images import read_labels
+from cvdask.io.loading import LoadedRun
+from cvdask.io.store import Contents, write_store
+from cvdask.notes import Notes
+from cvdask.pipeline.load import in_threads, load_runs
+from cvdask.pipeline.realign import realign
+from cvdask.pipeline.slices import VoxelSeries
+from cvdask.prepare.design import amend_design
+from cvdask.prepare.mask import compute_mask, moments
+from cvdask.prepare.parcels import parcellate
+from cvdask.records import Array, Design, Grid, Series
+from cvdask.settings import INGEST, Settings
+
+_MOST_THREADS = 8
+_SLICE_BYTES_AT_ONCE = 256 << 20
+_MASK_VOLUMES = 32
+
+
+def ingest_series(series: Series, design: Design, path: Path, settings: Settings) -> None:
+    """Prepare the series and write its store at `path`. Scratch files go beside it, nameless."""
+    notes = Notes([*series.notes, *design.notes])
+    grid, scratch, threads = series.grid, path.parent, _threads()
+    mask = _given_mask(settings, grid, notes)
+    parcels = settings.parcels
+    if not isinstance(parcels, int | None):
+        parcels = read_labels(parcels, grid, "atlas", notes)
+
+    runs = load_runs(series, design, settings, scratch, threads, notes)
+    with ExitStack() as spools:
+        spools.callback(lambda: _close(runs))
+        runs, motion = realign(runs, grid, settings, scratch, notes)
+        found = np.concatenate([run.valid for run in runs]) | ~design.valid
+        design = amend_design(design, found, motion)
+        notes = Notes([*notes, *design.notes])
+        mean, sd = _moments(runs)
+        mask = compute_mask(mean, sd, notes) if mask is None else mask
+
+        voxels = VoxelSeries(runs, mask, scratch)
+        spools.enter_context(closing(voxels.spool))
+        corrected = series.has_phase and settings.phase_correction
+        phases = _transpose(voxels, design if corrected else None, threads)
+        _close(runs)
+
+        mask = _usable(mask, voxels, series, notes)
+        quality = {
+            "mean": np.where(mask, voxels.mean, mean).astype(np.float32),
+            "tsnr": voxels.tsnr,
+        }
+        if corrected:
+            notes.say("The phase was corrected for slice offsets, field changes and drift.")
+            quality["phase_before"], quality["phase_after"] = phases / mask.sum()
+        contents = Contents(
+            series=series,
+            labels=parcellate(mask, parcels, settings.by_slice, grid.slice_axis, notes),
+            design=design,
+            valid=found,
+            motion=motion,
+            quality=quality,
+            phase_corrected=corrected,
+            settings=settings.record(INGEST),
+            notes=notes,
+        )
+        write_store(path, contents, voxels.read)
+
+
+def _threads() -> int:
+    """The allowed cores; but a Dask task has been given one."""
+    in_task = threading.current_thread().name.startswith("Dask-")
+    return 1 if in_task else min(allowed_cpus(), _MOST_THREADS)
+
+
+def _close(runs: list[LoadedRun]) -> None:
+    for run in runs:
+        run.close()
+
+
+def _given_mask(settings: Settings, grid: Grid, notes: Notes) -> Array | None:
+    if settings.mask is None:
+        return None
+    if isinstance(settings.mask, str) and settings.mask.lower() == "none":
+        return np.ones(grid.shape, bool)
+    return read_labels(settings.mask, grid, "mask", notes) > 0
+
+
+def _moments(runs: list[LoadedRun]) -> tuple[Array, Array]:
+    """The magnitude's mean and deviation within runs, from valid volumes spread over each."""
+    wanted = max(8, _MASK_VOLUMES // len(runs))
+    total = np.zeros((2, *runs[0].grid.shape))
+    for run in runs:
+        times = np.flatnonzero(run.valid)
+        total += moments(map(run.magnitude, times[:: -(-len(times) // wanted)]))
+    return total[0] / len(runs), total[1] / len(runs)
+
+
+def _transpose(voxels: VoxelSeries, correct_for: Design | None, threads: int) -> Array:
+    largest = max(1, voxels.slice_sizes.max()) * voxels.spool.width * voxels.spool.dtype.itemsize
+    threads = int(np.clip(_SLICE_BYTES_AT_ONCE // largest, 1, threads))
+    slices = np.flatnonzero(voxels.slice_sizes).tolist()
+    return np.sum(in_threads(lambda index: voxels.add(index, correct_for), slices, threads), axis=0)
+
+
+def _usable(mask: Array, voxels: VoxelSeries, series: Series, notes: Notes) -> Array:
+    """The mask less the voxels that can't be fitted, which are counted."""
+    constant = "constant in magnitude or phase" if series.has_phase else "constant"
+    faults = {
+        "NaN or infinite values": voxels.not_finite,
+        f"a series that is {constant}": voxels.constant,
+    }
+    counts = " and ".join(
+        f"{bad.sum():,} with {fault}" for fault, bad in faults.items() if bad.any()
+    )
+    usable = mask & ~(voxels.not_finite | voxels.constant)
+    name = series.runs[0].names[0]
+    if not usable.any():
+        raise InputError(
+            f"No voxel of {name} can be fitted: the mask "
+            + (
+                f"holds only voxels {counts.replace(f'{mask.sum():,} ', '')}"
+                if counts
+                else "is empty"
+            )
+            + ". Check the series and --mask, and --censor any volume that is damaged."
+        )
+    if counts:
+        notes.say(f"Voxels left out of the mask: {counts}. {usable.sum():,} remain.")
+    if voxels.not_finite.sum() > 0.05 * mask.sum():
+        notes.warn(
+            "Many voxels hold NaN. If a few volumes are at fault, --censor keeps the voxels."
+        )
+    if np.median(voxels.tsnr[usable]) < 1:
+        notes.warn("The series has no baseline (is it centred?), so percent changes mean nothing.")
+    return usable

@@ -1,0 +1,109 @@
+"""From headers to values: each run read, checked, in radians, with its valid volumes known."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+
+from cvdask.errors import InputError
+from cvdask.io.loading import LoadedRun, load_part
+from cvdask.io.pairing import check_values
+from cvdask.io.phase_units import in_radians
+from cvdask.notes import Notes
+from cvdask.prepare.volumes import find_unusable
+from cvdask.records import Array, Design, Series
+from cvdask.settings import Settings
+
+_FEWEST_VALID = 5
+_REASONS = {
+    "leading": "Left out before steady state",
+    "trailing": "Left out as noise alone, at the end",
+    "blank": "Left out as blank or dark",
+}
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+def in_threads(
+    function: Callable[[Item], Result], items: Iterable[Item], threads: int
+) -> list[Result]:
+    """The results in order. After an error or an interrupt, no further item is begun."""
+    if threads == 1:
+        return list(map(function, items))
+    with ThreadPoolExecutor(threads) as pool:
+        return list(pool.map(function, items))
+
+
+def load_runs(
+    series: Series, design: Design, settings: Settings, scratch: Path, threads: int, notes: Notes
+) -> list[LoadedRun]:
+    """Read every file once. A run's `valid` is the design's, less the volumes found unusable."""
+    files = [(run, part) for run in series.runs for part in range(len(run.parts))]
+    parts = iter(in_threads(lambda file: load_part(*file, series.grid, scratch), files, threads))
+    runs = [
+        LoadedRun(
+            run,
+            series.grid,
+            run.encoding,
+            tuple(next(parts) for _ in run.parts),
+            design.valid[design.run == number],
+        )
+        for number, run in enumerate(series.runs)
+    ]
+    runs = _without_unusable(runs, settings.dummy_volumes, notes)
+    for run in runs:
+        check_values(run, notes)
+    by_user = bool(settings.phase_units or series.made_with.get("phase_units"))
+    return [_with_radians(run, by_user, notes) for run in runs]
+
+
+def _without_unusable(runs: list[LoadedRun], dummies: int | None, notes: Notes) -> list[LoadedRun]:
+    found = [find_unusable(run.magnitude_sample(), run.valid, dummies) for run in runs]
+    for kind, reason in _REASONS.items():
+        if which := volumes_text([getattr(unusable, kind) for unusable in found]):
+            given = " (--dummy-volumes)" if kind == "leading" and dummies else ""
+            (notes.warn if kind == "blank" else notes.say)(f"{reason}{given}: {which}.")
+    kept = []
+    for run, unusable in zip(runs, found, strict=True):
+        valid = run.valid & ~(unusable.leading | unusable.trailing | unusable.blank)
+        if valid.sum() < _FEWEST_VALID:
+            raise InputError(
+                f"Only {valid.sum()} of the {len(valid)} volumes of {run.run.names[0]} are left "
+                "to fit. Check --censor and --dummy-volumes, or leave the run out."
+            )
+        kept.append(replace(run, valid=valid))
+    return kept
+
+
+def volumes_text(flags: Sequence[Array]) -> str:
+    """The flagged volumes of each run in words, naming together the runs that agree."""
+    runs_by_text = defaultdict(list)
+    for number, flagged in enumerate(flags, 1):
+        if count := int(flagged.sum()):
+            plural = "s" * (count > 1)
+            runs_by_text[f"{count} volume{plural} ({_spans(flagged)})"].append(str(number))
+    return "; ".join(
+        text + (f" of run{'s' * (len(runs) > 1)} {', '.join(runs)}" if len(flags) > 1 else "")
+        for text, runs in runs_by_text.items()
+    )
+
+
+def _spans(flagged: Array) -> str:
+    edges = np.flatnonzero(np.diff(flagged, prepend=False, append=False)).reshape(-1, 2)
+    spans = [f"{start}-{stop - 1}" if stop - start > 1 else f"{start}" for start, stop in edges]
+    return ", ".join(spans[:8] + ["..."] * (len(spans) > 8))
+
+
+def _with_radians(run: LoadedRun, by_user: bool, notes: Notes) -> LoadedRun:
+    if run.encoding != "polar":
+        return run
+    stated, name = run.run.phase_units, run.run.names[1]
+    phase = in_radians(run.parts[1], run.valid, stated, by_user, name, notes)
+    return replace(run, parts=(run.parts[0], phase))
