@@ -3,6 +3,7 @@
 import socket
 import tempfile
 import threading
+from asyncio import CancelledError
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -14,7 +15,8 @@ from distributed.comm import get_address_host_port, parse_address
 from cvdask.compute.allowance import allowed_memory, workers_that_fit
 from cvdask.compute.scheduler import LOOPBACK, open_scheduler, quiet_logs
 from cvdask.compute.security import make_credentials, read_credentials
-from cvdask.compute.supervisor import Orders, Supervisor
+from cvdask.compute.supervisor import Supervisor
+from cvdask.compute.workers import TASK_MODULE, Orders
 from cvdask.errors import InputError, RunError
 from cvdask.model.catalogue import CATALOGUE
 from cvdask.notes import log
@@ -36,45 +38,42 @@ def open_cluster(settings: Settings) -> Iterator[Client]:
 
 
 @contextmanager
-def watched(
-    client: Client, watch: Callable[[], str | None], stop: Callable[[], None]
-) -> Iterator[None]:
-    """Run `watch` in a thread until `stop` makes it return.
+def watched(client: Client, watch: Callable[[], None], stop: Callable[[], None]) -> Iterator[None]:
+    """Run `watch` in a thread until `stop` ends it.
 
-    If it returns sooner, with the reason why no worker will come, the client is closed, so that
-    nothing waits for ever, and whatever that makes the caller raise becomes a RunError.
+    If it raises before that, because no worker will come, the client is closed, so that nothing
+    waits for ever. Its error then takes the place of whatever the closing made the caller raise.
     """
     leaving = threading.Event()
-    reasons = []
+    errors = []
 
     def run() -> None:
         try:
-            reason = watch()
+            watch()
         except Exception as error:
-            reason = str(error) or repr(error)
-        if not leaving.is_set():
-            reasons.append(reason)
-            client.close()
+            if not leaving.is_set():
+                errors.append(error)
+                client.close()
 
     thread = threading.Thread(target=run, name="cvdask-watch", daemon=True)
     thread.start()
     try:
         yield
-    except Exception:
-        if not reasons:
+    except (Exception, CancelledError):
+        if not errors:
             raise
     finally:
         leaving.set()
         stop()
         thread.join()
-    if reasons:
-        raise RunError(reasons[0])
+    if errors:
+        raise errors[0]
 
 
 @contextmanager
 def _local(settings: Settings) -> Iterator[Client]:
     workers = settings.workers or workers_that_fit()
-    modules = ["cvdask.compute.graph", CATALOGUE[settings.model].module]
+    modules = [TASK_MODULE, CATALOGUE[settings.model].module]
     with ExitStack() as stack:
         scratch = tempfile.TemporaryDirectory(prefix="cvdask-", ignore_cleanup_errors=True)
         folder = Path(stack.enter_context(scratch))
@@ -82,15 +81,19 @@ def _local(settings: Settings) -> Iterator[Client]:
         supervisor = Supervisor(folder, modules)
         stack.callback(supervisor.wait)
         stack.callback(supervisor.stop)
-        client = stack.enter_context(open_scheduler(security, host=LOOPBACK))
+        client = stack.enter_context(open_scheduler(security, LOOPBACK))
         config = {"distributed": dask.config.get("distributed")}
-        supervisor.send(
-            Orders(client.scheduler.address, workers, allowed_memory() // workers, config)
-        )
+        options = {
+            "host": LOOPBACK,
+            "memory_limit": allowed_memory() // workers,
+            "local_directory": str(folder),
+            "death_timeout": 60,
+        }
+        supervisor.send(Orders(client.scheduler.address, folder, workers, "local", options, config))
 
-        def watch() -> str:
+        def watch() -> None:
             supervisor.wait()
-            return (
+            raise RunError(
                 f"The local workers could not be kept running ({supervisor.last_words()}). "
                 "If memory is short, give fewer --workers."
             )

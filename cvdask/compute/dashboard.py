@@ -23,6 +23,7 @@ class Board:
 
     def __init__(self, client: Client) -> None:
         self._client = client
+        self._loop: Any = client.loop
         self._rows: dict[str, dict[str, Any]] = {}
         self._unsent: set[str] = set()
         self._shown = False
@@ -46,12 +47,12 @@ class Board:
         change: dict[str, Any] = {k: int(v) for k, v in counts.items() if v is not None}
         change |= {k: str(v) for k, v in (("state", state), ("error", error)) if v is not None}
         if self._shown and self._client.status == "running":
-            self._client.loop.add_callback(self._apply, subject, change)
+            self._loop.add_callback(self._apply, subject, change)
 
     def _apply(self, subject: str, change: dict[str, Any]) -> None:
         """Runs on the client's event loop, and gathers the changes of a moment into one message."""
         if not self._unsent:
-            self._client.loop.call_later(_SEND_SECONDS, self._send)
+            self._loop.call_later(_SEND_SECONDS, self._send)
         self._rows.setdefault(subject, {}).update(change)
         self._unsent.add(subject)
 
@@ -98,7 +99,7 @@ def progress(rows: list[dict[str, Any]], now: float) -> dict[str, Any]:
     The time left assumes that the pace so far will hold. Skipped subjects took no time, and failed
     ones an unknown part of it, so neither counts towards the pace.
     """
-    shown = []
+    shown: list[dict[str, Any]] = []
     for row in rows:
         share = min(1, row.get("done", 0) / max(1, row.get("total", 0)))
         seconds = row.get("ended", now) - row["started"] if "started" in row else None

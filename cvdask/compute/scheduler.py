@@ -10,7 +10,7 @@ from typing import Any
 import dask
 from distributed import Client, Scheduler, Security
 from distributed.utils import LoopRunner, sync
-from tornado.web import Application
+from tornado.web import Application, RedirectHandler
 
 from cvdask.notes import log
 
@@ -39,19 +39,16 @@ CONFIG = {
 
 
 @contextmanager
-def open_scheduler(security: Security, **where: Any) -> Iterator[Client]:
-    """Run a scheduler in a thread of this process, and give a client of it.
-
-    `where` is the `host` or the `interface` that it listens on.
-    """
+def open_scheduler(security: Security, host: str) -> Iterator[Client]:
+    """Run a scheduler on `host` in a thread of this process, and give a client of it."""
 
     async def start() -> Scheduler:
         scheduler = Scheduler(
+            host=host,
             protocol="tls",
             security=security,
             dashboard=False,
             dashboard_address=f"{LOOPBACK}:0",
-            **where,
         )
         scheduler.http_application.add_application(_Panels(scheduler))
         return await scheduler
@@ -85,7 +82,8 @@ class _Panels(Application):
     """Adds Dask's own pages at the first request for one: bokeh takes a second to import."""
 
     def __init__(self, scheduler: Scheduler) -> None:
-        super().__init__()
+        # Dask's hardware page would let any visitor run benchmarks on the workers.
+        super().__init__([(r"/+hardware.*", RedirectHandler, {"url": "/status"})])
         self._waiting: Scheduler | None = scheduler
 
     def find_handler(self, request: Any, **options: Any) -> Any:

@@ -1,10 +1,5 @@
-"""The process that starts the local workers, replaces those that die, and ends with the client.
+"""The process that keeps the local workers, and ends them when the client ends, however it does."""
 
-It stands in for Dask's nannies, which start an interpreter for each worker and run the user's
-script again in it. Here the imports are paid once, and each worker is a fork.
-"""
-
-import asyncio
 import gc
 import multiprocessing
 import os
@@ -14,34 +9,16 @@ import sys
 import threading
 import traceback
 from contextlib import suppress
-from dataclasses import dataclass
-from importlib import import_module
-from multiprocessing.connection import Connection, wait
+from multiprocessing.connection import Connection
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
-import dask
 import psutil
-from distributed import Worker
-from distributed.versions import get_versions
-from threadpoolctl import threadpool_limits
 
 from cvdask.compute.allowance import ONE_THREAD
-from cvdask.compute.security import security_of
+from cvdask.compute.workers import Orders, import_ahead, keep_workers, prepare_forks
 
-_FAILED_STARTS = 3
 _SMALL_PROCESS = 500e6
-_LOG = "workers.log"
-
-
-@dataclass(frozen=True)
-class Orders:
-    """What the supervisor learns once the scheduler is up."""
-
-    scheduler: str
-    workers: int
-    memory_each: int
-    config: dict[str, Any]
 
 
 class Supervisor:
@@ -51,7 +28,7 @@ class Supervisor:
     """
 
     def __init__(self, folder: Path, modules: list[str]) -> None:
-        self._log = folder / _LOG
+        self._log = folder / "workers.log"
         theirs, self._lifeline = multiprocessing.Pipe(duplex=False)
         with theirs, self._log.open("ab") as log:
             start = _fork if _can_fork() else _spawn
@@ -94,7 +71,7 @@ def _can_fork() -> bool:
 
 
 def _fork(lifeline: int, log: int, folder: Path, modules: list[str]) -> int:
-    _import(modules)  # The client needs them too.
+    import_ahead(modules)  # The client needs them too.
     if pid := os.fork():
         return pid
     try:
@@ -138,99 +115,15 @@ def _spawn(lifeline: int, log: int, folder: Path, modules: list[str]) -> int:
     )
 
 
-def _import(modules: list[str]) -> None:
-    get_versions()  # Every Dask process imports the libraries that this lists.
-    for module in modules:
-        with suppress(ImportError):  # The task that needs it reports this better.
-            import_module(module)
-
-
 def _supervise(folder: Path, modules: list[str]) -> NoReturn:
-    _import(modules)
-    if "numba" in sys.modules:
-        from numba.core.registry import cpu_target
-
-        cpu_target.target_context.refresh()  # Or each worker does, at its first kernel.
-    threadpool_limits(1)
-    gc.freeze()  # A collection would write to every shared page, and so copy it.
+    prepare_forks(modules)
     lifeline = Connection(os.dup(0), writable=False)
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)  # From here on, the lifeline says when to stop.
     with suppress(EOFError):
-        _keep_workers(lifeline.recv(), folder, lifeline)
+        keep_workers(lifeline.recv(), lifeline)
     if lifeline.poll():  # The client is done, or was killed and cannot clean up.
         shutil.rmtree(folder, ignore_errors=True)
     os._exit(0)
-
-
-def _keep_workers(orders: Orders, folder: Path, lifeline: Connection) -> None:
-    """Keep the workers at strength until the client goes, or one fails to start time after time."""
-    signal.signal(signal.SIGTERM, signal.SIG_IGN)  # From here on, the lifeline says when to stop.
-    workers = [_Slot(orders, folder) for _ in range(orders.workers)]
-    try:
-        while all(slot.failed_starts < _FAILED_STARTS for slot in workers):
-            for slot in workers:
-                slot.fill()
-            if lifeline in wait([lifeline, *(slot.process.sentinel for slot in workers)]):
-                break
-    finally:
-        children = multiprocessing.active_children()
-        for child in children:
-            child.kill()
-        for child in children:
-            child.join()
-
-
-class _Slot:
-    """The place of one worker."""
-
-    def __init__(self, orders: Orders, folder: Path) -> None:
-        self._reports, report = multiprocessing.Pipe(duplex=False)
-        self._arguments = (orders, folder, report)
-        self.process: Any = None
-        self.failed_starts = 0
-
-    def fill(self) -> None:
-        """Start a worker unless one is alive."""
-        if self.process is not None:
-            if not wait([self.process.sentinel], 0):
-                return
-            self.process.join()
-            started = self._reports.poll() and self._reports.recv()
-            self.failed_starts = 0 if started else self.failed_starts + 1
-        # macOS's system libraries do not survive a fork.
-        context: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
-        self.process = context.Process(target=_work, args=self._arguments)
-        self.process.start()
-
-
-def _work(orders: Orders, folder: Path, report: Connection) -> None:
-    signal.signal(signal.SIGTERM, signal.SIG_DFL)
-    threading.Thread(target=_die_with_parent, daemon=True).start()
-    dask.config.update(dask.config.config, orders.config)
-
-    async def serve() -> None:
-        worker = await Worker(
-            orders.scheduler,
-            host="127.0.0.1",
-            protocol="tls",
-            dashboard_address="127.0.0.1:0",
-            security=security_of(folder),
-            nthreads=1,
-            memory_limit=orders.memory_each,
-            local_directory=str(folder),
-            death_timeout=60,
-        )
-        report.send(True)
-        await worker.finished()
-        os._exit(0)  # Do not wait for a task that is still running.
-
-    asyncio.run(serve())
-
-
-def _die_with_parent() -> None:
-    parent = multiprocessing.parent_process()
-    assert parent is not None
-    parent.join()
-    os._exit(1)
 
 
 if __name__ == "__main__":

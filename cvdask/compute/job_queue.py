@@ -1,0 +1,160 @@
+"""One command's jobs in a site's queue: submitted, followed, and never left behind."""
+
+import getpass
+import os
+import re
+import shutil
+import subprocess
+import time
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from pathlib import Path
+from typing import Self
+
+from cvdask.compute.job_scripts import SYSTEMS
+from cvdask.compute.site import Site
+from cvdask.errors import InputError, RunError
+from cvdask.notes import log
+
+_RUNNING = {"RUNNING", "R", "B", "r", "RUN"}
+_ANSWER_SECONDS = 120
+_LEAVE_SECONDS = 20
+_FIRST_WARNING_SECONDS = 30
+
+
+def check_system(site: Site) -> None:
+    """Refuse a machine that cannot reach the site's job system."""
+    system = SYSTEMS[site.system]
+    for command in (system.job.submit_command, system.job.cancel_command, system.listing[0]):
+        if not shutil.which(command):
+            raise InputError(
+                f"There is no `{command}` on this machine. Submit from a login node of the "
+                f"{site.system} cluster, or correct `system` in [cluster]."
+            )
+
+
+class JobQueue:
+    """A context manager. Its jobs write their logs to `logs`, and are cancelled at its end."""
+
+    def __init__(self, site: Site, logs: Path) -> None:
+        self.site, self.logs = site, logs
+        self._system = SYSTEMS[site.system]
+        self._jobs: dict[str, list[str]] = {}
+        self._born = self._listed = self._served = time.monotonic()
+        self._warn_after: float = _FIRST_WARNING_SECONDS
+
+    def __enter__(self) -> Self:
+        # It cancels the ids on its input when that ends: so even if this process is killed.
+        script = 'ids=$(cat); set -f; [ -z "$ids" ] || exec "$0" $ids'
+        self._guard = subprocess.Popen(
+            ["/bin/sh", "-c", script, self._system.job.cancel_command],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+            start_new_session=True,
+        )
+        # No signal interrupts this thread between a submission and the note of its id.
+        self._submitter = ThreadPoolExecutor(1)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._submitter.shutdown(cancel_futures=True)
+        self._guard.communicate()
+        deadline = time.monotonic() + _LEAVE_SECONDS
+        while self._jobs and time.monotonic() < deadline:
+            time.sleep(0.5)
+            self._list()
+        if self._jobs:
+            cancel = self._system.job.cancel_command
+            log.warning("Jobs are still listed. If they stay: %s %s", cancel, " ".join(self._jobs))
+
+    def submit(self, script: str) -> str:
+        """Queue a script, and give the job's id."""
+        return self._submitter.submit(self._submit, script).result()
+
+    def _submit(self, script: str) -> str:
+        command = self._system.job.submit_command
+        answer = self._call([command], script)
+        match = re.search(self._system.submitted, answer.stdout, re.MULTILINE)
+        if not match:
+            said = " ".join((answer.stderr + answer.stdout).split())
+            raise InputError(
+                f"{command} refused the job ({said:.400}). Correct the [cluster] table; "
+                "--dry-run prints the script."
+            )
+        assert self._guard.stdin is not None
+        os.write(self._guard.stdin.fileno(), f"{match[1]}\n".encode())
+        self._jobs[match[1]] = [f"{match[1]} submitted"]
+        return match[1]
+
+    def cancel(self, job: str) -> None:
+        """End a job, if it has not ended."""
+        self._call([self._system.job.cancel_command, job])
+
+    def alive(self) -> set[str]:
+        """The jobs that wait or run. The longer a study takes, the less often the site is asked."""
+        now = time.monotonic()
+        if now - self._listed >= min(30, max(1, (now - self._born) / 30)):
+            self._list()
+        return set(self._jobs)
+
+    def wait(self, job: str) -> None:
+        """Block until a job, or every element of an array, has left the queue."""
+        self._served = time.monotonic()
+        while job in self.alive():
+            self.note_service(any(_RUNNING & set(line.split()) for line in self._jobs[job]))
+            time.sleep(0.25)
+
+    def note_service(self, served: bool) -> None:
+        """Keep count of the time for which work has had no worker: say so, and give up at last."""
+        now = time.monotonic()
+        if served:
+            self._served, self._warn_after = now, _FIRST_WARNING_SECONDS
+        waited = now - self._served
+        if waited < min(self._warn_after, self.site.max_wait):
+            return
+        lines = "; ".join([line for lines in self._jobs.values() for line in lines][:3])
+        news = f"No worker has arrived in {waited:.0f} s. The queue says: {lines or 'no job'}."
+        if waited >= self.site.max_wait:
+            raise RunError(f"{news} In [cluster], ask for smaller jobs, or raise max_wait.")
+        log.warning("%s Still waiting.", news)
+        self._warn_after *= 2
+
+    def last_words(self, job: str) -> str:
+        """The end of a job's log, with its path."""
+        number = re.compile(rf"(?<!\d){job.removesuffix('[]')}(?!\d)")
+        with suppress(OSError, ValueError, IndexError):
+            found = (path for path in self.logs.iterdir() if number.search(path.name))
+            path = max(found, key=lambda path: path.stat().st_mtime)
+            last = path.read_text(errors="replace").strip().splitlines()[-1]
+            return f"{path} ends with: {last:.300}"
+        return f"Job {job} left no message in {self.logs}"
+
+    def _list(self) -> None:
+        answer = self._call([word.format(user=getpass.getuser()) for word in self._system.listing])
+        self._listed = time.monotonic()
+        if answer.returncode and "No unfinished job" not in answer.stderr:
+            return  # A controller that does not answer has not lost the jobs.
+        listed: dict[str, list[str]] = {}
+        for line in answer.stdout.splitlines():
+            if (match := re.match(r"\s*(\d+(?:\[\])?)", line)) and match[1] in self._jobs:
+                listed.setdefault(match[1], []).append(" ".join(line.split()))
+        self._jobs = listed
+
+    def _call(self, command: Sequence[str], text: str = "") -> subprocess.CompletedProcess[str]:
+        # SQUEUE_STATES and its like would hide jobs from the listing.
+        environment = {k: v for k, v in os.environ.items() if not k.startswith("SQUEUE_")}
+        try:
+            return subprocess.run(
+                command,
+                input=text,
+                capture_output=True,
+                errors="surrogateescape",
+                cwd=self.logs,
+                env=environment,
+                timeout=_ANSWER_SECONDS,
+                start_new_session=True,
+            )
+        except subprocess.TimeoutExpired:
+            return subprocess.CompletedProcess(command, 1, "", f"no answer in {_ANSWER_SECONDS} s")

@@ -1,0 +1,143 @@
+"""The workers of one machine: started together, replaced when they die, ended with their parent.
+
+This stands in for Dask's nannies, which start an interpreter for each worker and run the user's
+script again in it. Here the imports are paid once, and each worker is a fork.
+"""
+
+import asyncio
+import gc
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from importlib import import_module
+from multiprocessing.connection import Connection, wait
+from pathlib import Path
+from typing import Any
+
+import dask
+from distributed import Worker
+from distributed.versions import get_versions
+from threadpoolctl import threadpool_limits
+
+from cvdask.compute.scheduler import LOOPBACK
+from cvdask.compute.security import security_of
+
+TASK_MODULE = "cvdask.compute.graph"
+
+_FAILED_STARTS = 3
+
+
+@dataclass(frozen=True)
+class Orders:
+    """Which workers to keep."""
+
+    scheduler: str
+    credentials: Path
+    count: int
+    name: str
+    options: dict[str, Any]
+    """For Dask's `Worker`."""
+    config: dict[str, Any]
+    """For `dask.config.set`."""
+    retire_at: float | None = None
+    """When a job's workers leave. Those are not replaced once they have closed in good order."""
+
+
+def import_ahead(modules: Sequence[str]) -> None:
+    """Import what every worker would."""
+    get_versions()  # It imports the libraries that it lists.
+    for module in modules:
+        import_module(module)
+
+
+def prepare_forks(modules: Sequence[str]) -> None:
+    """Do once, in their parent, the work that each worker would start with."""
+    import_ahead(modules)
+    if "numba" in sys.modules:
+        from numba.core.registry import cpu_target
+
+        cpu_target.target_context.refresh()  # Loading the first kernel does, and slowly.
+    threadpool_limits(1)
+    gc.freeze()  # A collection would write to every shared page, and so copy it.
+
+
+def keep_workers(orders: Orders, lifeline: Connection | None = None) -> None:
+    """Return when `lifeline` closes, all workers have left, or one keeps failing to start."""
+    slots = [_Slot(orders, f"{orders.name}-{index}") for index in range(orders.count)]
+    try:
+        while slots := [slot for slot in slots if slot.fill()]:
+            if any(slot.failed_starts >= _FAILED_STARTS for slot in slots):
+                return
+            ends = [slot.process.sentinel for slot in slots]
+            if lifeline in wait([*ends, lifeline] if lifeline else ends):
+                return
+    finally:
+        children = multiprocessing.active_children()
+        for child in children:
+            child.kill()
+        for child in children:
+            child.join()
+
+
+class _Slot:
+    """The place of one worker."""
+
+    def __init__(self, orders: Orders, name: str) -> None:
+        self._orders, self._name = orders, name
+        self._reports, self._report = multiprocessing.Pipe(duplex=False)
+        self._starts = 0
+        self.process: Any = None
+        self.failed_starts = 0
+
+    def fill(self) -> bool:
+        """Start a worker unless one is alive. False if the place is given up."""
+        if self.process is not None:
+            if not wait([self.process.sentinel], 0):
+                return True
+            self.process.join()
+            if self._orders.retire_at and self.process.exitcode == 0:
+                return False
+            started = self._reports.poll() and self._reports.recv()
+            self.failed_starts = 0 if started else self.failed_starts + 1
+        # macOS's system libraries do not survive a fork.
+        context: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
+        self._starts += 1  # The scheduler may not have missed the last one yet, and its name.
+        arguments = (self._orders, f"{self._name}.{self._starts}", self._report)
+        self.process = context.Process(target=_work, args=arguments)
+        self.process.start()
+        return True
+
+
+def _work(orders: Orders, name: str, report: Connection) -> None:
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    threading.Thread(target=_die_with_parent, daemon=True).start()
+    dask.config.set(orders.config)
+
+    async def serve() -> None:
+        worker = await Worker(
+            orders.scheduler,
+            name=name,
+            nthreads=1,
+            protocol="tls",
+            security=security_of(orders.credentials),
+            dashboard_address=f"{LOOPBACK}:0",  # Even without a dashboard, a worker serves HTTP.
+            lifetime=orders.retire_at and max(1, orders.retire_at - time.time()),
+            **orders.options,
+        )
+        report.send(True)
+        await worker.finished()
+        os._exit(0)  # Do not wait for a task that is still running.
+
+    asyncio.run(serve())
+
+
+def _die_with_parent() -> None:
+    parent = multiprocessing.parent_process()
+    assert parent is not None
+    parent.join()
+    os._exit(1)

@@ -1,0 +1,89 @@
+"""The queue against stand-ins that answer as PBS, SGE and LSF do. Slurm is tested for real."""
+
+import os
+import time
+
+import pytest
+
+from cvdask.compute.job_queue import JobQueue, check_system
+from cvdask.compute.site import Site
+from cvdask.errors import InputError, RunError
+
+PBS_HEAD = "\nhead1:\nJob ID     Username Queue Jobname SessID NDS TSK Memory Time  S Time\n-----\n"
+SGE_HEAD = "job-ID  prior   name   user state submit/start at     queue slots ja-task-ID\n-----\n"
+LSF_HEAD = "JOBID   USER    STAT  QUEUE      FROM_HOST   EXEC_HOST   JOB_NAME   SUBMIT_TIME\n"
+ANSWERS = [
+    ("pbs", "41.head1", PBS_HEAD + "41.head1 me workq cvdask -- 1 4 8gb 01:00 Q --", "41"),
+    ("pbs", "41[].head1", PBS_HEAD + "41[].head1 me workq cvdask -- 1 4 8gb 01:00 Q --", "41[]"),
+    (
+        "sge",
+        'Your job-array 41.1-3:1 ("cvdask") has been submitted',
+        SGE_HEAD + "     41 0.00000 cvdask me qw 01/02/2026 10:00:00 4 1-3:1",
+        "41",
+    ),
+    (
+        "lsf",
+        "Memory reservation is (MB): 8192\nJob <41> is submitted to queue <short>.",
+        LSF_HEAD + "41      me  PEND  short  login1  -  cvdask[1]  Jan  2 10:00",
+        "41",
+    ),
+]
+
+
+@pytest.fixture
+def stand_in(tmp_path, monkeypatch):
+    """Install commands that print the given answers, and note in files what they were given."""
+    monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
+
+    def install(submitted, listing):
+        (tmp_path / "submitted").write_text(submitted + "\n")
+        (tmp_path / "listing").write_text(listing + "\n410 another job of the user's R\n")
+        bodies = {
+            ("qsub", "bsub"): "cat > script; cat submitted",
+            ("qstat", "bjobs"): "cat listing",
+            ("qdel", "bkill"): 'echo "$@" >> cancelled; : > listing',
+        }
+        for names, body in bodies.items():
+            for name in names:
+                (tmp_path / name).write_text(f'#!/bin/sh\ncd "$(dirname "$0")"\n{body}\n')
+                (tmp_path / name).chmod(0o755)
+
+    return install
+
+
+@pytest.mark.parametrize(("system", "submitted", "listing", "expected"), ANSWERS)
+def test_a_job_that_never_starts_is_named_and_cancelled(
+    tmp_path, stand_in, system, submitted, listing, expected
+):
+    stand_in(submitted, listing)
+    site = Site.parse({"system": system, "max_wait": "00:00:01"}, "site.toml")
+    check_system(site)
+    with pytest.raises(RunError) as raised, JobQueue(site, tmp_path) as queue:
+        queue.wait(job := queue.submit("the script"))
+    assert job == expected
+    assert " ".join(listing.splitlines()[-1].split()) in str(raised.value)
+    assert (tmp_path / "script").read_text() == "the script"
+    assert (tmp_path / "cancelled").read_text() == f"{expected}\n"
+
+
+def test_a_controller_that_does_not_answer_has_not_ended_the_job(tmp_path, stand_in):
+    stand_in(*ANSWERS[0][1:3])
+    with JobQueue(Site.parse({"system": "pbs"}, "site.toml"), tmp_path) as queue:
+        job = queue.submit("")
+        (tmp_path / "listing").unlink()
+        time.sleep(1)
+        assert queue.alive() == {job}
+
+
+def test_a_refusal_is_passed_on(tmp_path, stand_in):
+    stand_in("qsub: Unknown queue 12", "")
+    queue = JobQueue(Site.parse({"system": "pbs"}, "site.toml"), tmp_path)
+    with pytest.raises(InputError, match="Unknown queue 12"), queue:
+        queue.submit("")
+    assert not (tmp_path / "cancelled").exists()
+
+
+def test_a_machine_without_the_job_system_is_refused(tmp_path, monkeypatch):
+    monkeypatch.setenv("PATH", str(tmp_path))
+    with pytest.raises(InputError, match="no `sbatch`"):
+        check_system(Site.parse({}, "site.toml"))
