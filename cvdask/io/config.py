@@ -1,6 +1,7 @@
 """Settings from a TOML file."""
 
 import os
+import re
 import tomllib
 from pathlib import Path
 from typing import Any
@@ -13,14 +14,16 @@ MAX_MEGABYTES = 1
 CLUSTER = "cluster"
 """The one table that a config may have. It describes a job queue, and `submit` checks it."""
 
+_HARD_SPACE = re.compile(r"""("[^"\n]*"|'[^'\n]*')|\xa0""")
+
 
 def read_config(path: str | os.PathLike[str]) -> dict[str, Any]:
     """The file's settings, checked, by their Python names. Its paths start from its own folder."""
     name = os.fspath(path)
+    # Text pasted from a web page has hard spaces, which TOML takes only within quotes.
+    text = _HARD_SPACE.sub(lambda match: match[1] or " ", read_text(name, "config", MAX_MEGABYTES))
     try:
-        document = tomllib.loads(read_text(name, "config", MAX_MEGABYTES))
-    except InputError:
-        raise
+        document = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         raise InputError(
             f"{name} is not valid TOML: {error}. Write each setting as name = value, with text "

@@ -20,7 +20,6 @@ STRATEGIES: dict[str, tuple[str, ...]] = {
     "wm_csf": ("white_matter", "csf"),
     "compcor": ("a_comp_cor_00", "a_comp_cor_0[1-5]"),
     "scrub": ("motion_outlier*",),
-    "all": ("*",),
     "none": (),
 }
 """Sets of fMRIPrep's columns. A pattern in one may match nothing: a still head has no outliers."""
@@ -36,8 +35,8 @@ def read_confounds(
 ) -> tuple[Columns, Array]:
     """The chosen columns, and `valid` less the volumes that spike columns mark."""
     table = read_table(source, "confounds", notes)
-    table.check_rows(run.volumes, run.names[0])
     chosen = {column: table.numbers(column) for column in _choose(table, choices, notes)}
+    table.check_rows(run.volumes, run.names[0])
     spikes = {c: t for c, values in chosen.items() if (t := _spike(values)) is not None}
     valid = valid.copy()
     valid[list(spikes.values())] = False
@@ -46,7 +45,7 @@ def read_confounds(
         notes.say(f"Censored the volumes that spike columns of {table.name} mark: {volumes}.")
     columns: Columns = {}
     for column, values in chosen.items():
-        name = table.label(column)
+        name = table.labels[column]
         if np.isnan(values).all():
             notes.warn(f"The confound {name!r} in {table.name} is all n/a, and is left out.")
         elif column not in spikes:
@@ -66,7 +65,7 @@ def _choose(table: Table, choices: Sequence[str], notes: Notes) -> list[int]:
     columns = _matching(table, _UNSTEADY)
     for choice in choices or ["all"]:
         for part in [choice] if table.find(choice) is not None else choice.split(","):
-            columns += _resolve(table, part.strip())
+            columns += _resolve(table, part.strip(), notes)
     return sorted(set(columns))
 
 
@@ -77,20 +76,21 @@ def _is_menu(table: Table) -> bool:
     return width > _HAND_PICKED or all(_matching(table, name) for name in ("dvars", "std_dvars"))
 
 
-def _resolve(table: Table, choice: str) -> list[int]:
+def _resolve(table: Table, choice: str, notes: Notes) -> list[int]:
     """The columns that one choice stands for. A column's own name comes before a strategy's."""
     if (column := table.find(choice)) is not None:
         return [column]
-    if choice == "motion" and table.header is None and len(table.columns) == len(_MOTION):
-        choice = "all"
+    is_motion_file = table.header is None and len(table.columns) == len(_MOTION)
+    if choice == "all" or (choice == "motion" and is_motion_file):
+        return table.numeric_columns(notes)
     columns = []
     for pattern in STRATEGIES.get(choice, (choice,)):
         found = _matching(table, pattern)
         if not found and (choice not in STRATEGIES or pattern[-1] not in "*]"):
-            names = listing(map(table.label, range(len(table.columns))))
+            names, strategies = listing(table.labels), ", ".join([*STRATEGIES, "all"])
             raise InputError(
                 f"{table.name} has no column {pattern!r:.60}. For --confound-columns give its "
-                f"columns ({names}), a pattern with *, or a strategy ({', '.join(STRATEGIES)})."
+                f"columns ({names}), a pattern with *, or a strategy ({strategies})."
             )
         columns += found
     return columns
@@ -99,8 +99,7 @@ def _resolve(table: Table, choice: str) -> list[int]:
 def _matching(table: Table, pattern: str) -> list[int]:
     if not set(pattern) & set("*?["):
         return [] if (column := table.find(pattern)) is None else [column]
-    columns = range(len(table.columns))
-    return [i for i in columns if fnmatchcase(table.label(i).lower(), pattern.lower())]
+    return [i for i, name in enumerate(table.labels) if fnmatchcase(name.lower(), pattern.lower())]
 
 
 def _spike(values: Array) -> int | None:

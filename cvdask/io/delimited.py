@@ -6,15 +6,14 @@ import re
 from collections.abc import Iterator
 
 from cvdask.errors import InputError
+from cvdask.io.cells import NUMBER, REMARK
 from cvdask.io.text import tidy
 
 MAX_ROWS = 100_000
 MAX_COLUMNS = 5_000
 MAX_CELLS = 10_000_000
 
-NUMBER = re.compile(r"[-+−]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+−]?[0-9]+)?")
 _NUMERIC_LINE = re.compile(r"[-+−0-9.,eE\s\"]+")
-_COMMENT = ("#", "%", "//")
 _SAMPLE = 2000
 
 Rows = list[tuple[int, list[str]]]
@@ -34,8 +33,9 @@ def split_rows(text: str, name: str) -> tuple[Rows, str]:
     """The rows that hold anything, and the separator: a space stands for any white space."""
     check_size(name, text.count("\n") // 2, 1)
     sample = [line.strip(" ") for line in text.split("\n", _SAMPLE)[:_SAMPLE] if line.strip()]
-    sample = [line[:200_000] for line in sample if not line.startswith(_COMMENT)]
-    separator = _separator(sample, name)
+    stated = re.match(r'"?sep=([\t;,|])', text)
+    sample = [line[:200_000] for line in sample if not REMARK.match(line)]
+    separator = stated[1] if stated else _separator(sample, name)
     if separator == " ":
         text = re.sub(r"[\t\xa0]", " ", text)
     rows: Rows = []
@@ -66,7 +66,7 @@ def _lines(text: str, separator: str, name: str) -> Iterator[str]:
         if len(line) > 100 * MAX_COLUMNS:
             check_size(name, 1, MAX_COLUMNS + 1)
         # A comment may hold a lone quote, which would swallow the lines below it.
-        yield line.replace('"', "") if line.startswith(_COMMENT) else line
+        yield line.replace('"', "") if REMARK.match(line) else line
 
 
 def _refuse_swallowed_rows(cells: list[str], separator: str, place: str) -> None:
@@ -77,9 +77,7 @@ def _refuse_swallowed_rows(cells: list[str], separator: str, place: str) -> None
 
 
 def _separator(lines: list[str], name: str) -> str:
-    if lines and re.fullmatch(r'"?sep=[\t;,|]"?', lines[0]):
-        return lines[0].strip('"')[-1]
-    bare = [re.sub(r'"[^"]*"', "0", line) for line in lines]
+    bare = [re.sub(r'"[^"]*"', "text", line) for line in lines]
     for mark in "\t;|,":
         if 2 * sum(mark in line for line in bare) <= len(bare) - (len(bare) <= 2):
             continue

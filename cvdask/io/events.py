@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 
 from cvdask.errors import InputError
-from cvdask.io.tables import Table, is_missing, listing, read_table
+from cvdask.io.cells import is_missing
+from cvdask.io.tables import Table, listing, read_table
+from cvdask.io.text import has_controls
 from cvdask.notes import Notes
 from cvdask.records import Array, Columns, Run
 
@@ -59,16 +61,17 @@ def read_regressors(source: Any, run: Run, notes: Notes) -> Columns:
     table = read_table(source, "regressor", notes)
     if table.find("onset") is not None and table.find("duration") is not None:
         raise InputError(f"{table.name} holds events, not a regressor. Give it as --events.")
-    table.check_rows(run.volumes, run.names[0])
-    count = len(table.columns)
-    names = [table.label(column) for column in range(count)]
+    used = table.numeric_columns(notes)
+    count = len(used)
+    names = [table.labels[column] for column in used]
     if table.header is None:
         names = [DEFAULT_CONDITION + (str(i + 1) if count > 1 else "") for i in range(count)]
     for name, times in Counter(names).items():
         _check_name(name, table)
         if times > 1:
             raise InputError(f"{table.name} has {times} columns called {name!r}. Rename them.")
-    columns = {name: table.numbers(column) for column, name in enumerate(names)}
+    columns = {name: table.numbers(column) for column, name in zip(used, names, strict=True)}
+    table.check_rows(run.volumes, run.names[0])
     for name, values in columns.items():
         for row in np.flatnonzero(np.isnan(values)):
             raise InputError(
@@ -103,7 +106,7 @@ def _timing(table: Table, notes: Notes) -> tuple[Array, Array, Array]:
 def _required(table: Table, name: str, cure: str = "Name it in the header, in seconds.") -> int:
     column = table.find(name)
     if column is None:
-        found = listing(map(table.label, range(len(table.columns))))
+        found = listing(table.labels)
         raise InputError(f"{table.name} has no column {name!r:.60}, only {found}. {cure}")
     return column
 
@@ -129,7 +132,7 @@ def _conditions(table: Table, name: str, notes: Notes) -> tuple[str, ...]:
 
 
 def _check_name(name: str, table: Table) -> None:
-    if len(name) > MAX_NAME or not name.isprintable():
+    if len(name) > MAX_NAME or has_controls(name):
         raise InputError(
             f"{table.name} names a condition {name!r:.40}. "
             f"Use at most {MAX_NAME} characters, and no tabs or control characters."

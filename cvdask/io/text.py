@@ -50,6 +50,11 @@ def tidy(text: str) -> str:
     return unicodedata.normalize("NFC", text).replace("\xa0", " ").replace("\u200b", "").strip()
 
 
+def has_controls(text: str) -> bool:
+    """Whether text holds characters that a terminal would obey rather than show."""
+    return any(unicodedata.category(character) in ("Cc", "Cs") for character in text)
+
+
 def _decode(data: bytes) -> str:
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and data[:4].count(0) == 2:

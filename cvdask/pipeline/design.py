@@ -1,5 +1,7 @@
 """From a series' tables to its design."""
 
+import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
@@ -177,7 +179,7 @@ def _conditions(by_run: Sequence[Iterable[str]], notes: Notes) -> tuple[str, ...
         )
     spellings: dict[str, str] = {}
     for name in conditions:
-        first = spellings.setdefault(name.casefold().removesuffix(".0"), name)
+        first = spellings.setdefault(_likeness(name), name)
         if first != name:
             notes.warn(
                 f"{first!r} and {name!r} are two conditions. If they are one, spell them so."
@@ -188,3 +190,8 @@ def _conditions(by_run: Sequence[Iterable[str]], notes: Notes) -> tuple[str, ...
                 f"Run {number + 1} has no {listing(absent)}: the other runs give their effects."
             )
     return conditions
+
+
+def _likeness(name: str) -> str:
+    """What stays of a name after the usual slips: case, spacing, a full stop, 1.0 for 1."""
+    return re.sub(r"[\s_]|\.0*$", "", unicodedata.normalize("NFKC", name).casefold())

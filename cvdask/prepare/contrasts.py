@@ -48,9 +48,7 @@ def with_contrasts(design: Design, expressions: Sequence[str]) -> Design:
 def parse_contrast(expression: str, conditions: Sequence[str]) -> tuple[str, Array]:
     """A contrast's name, and its weights over `conditions`."""
     if len(expression) > MAX_LENGTH:
-        raise InputError(
-            f"A contrast has {len(expression)} characters, and the limit is {MAX_LENGTH}. Shorten it."
-        )
+        raise InputError(f"A contrast has {len(expression)} characters. Give at most {MAX_LENGTH}.")
     text = " ".join(unicodedata.normalize("NFC", expression).split())
     splits = [(text[:MAX_NAME], text)]
     if named := re.fullmatch(r"""(?:"([^"]+)"|'([^']+)'|([^="`]+?)) ?= ?(.*)""", text):
@@ -71,7 +69,7 @@ def parse_contrast(expression: str, conditions: Sequence[str]) -> tuple[str, Arr
     name, weights = found[0]
     if not 1e-12 < np.abs(weights).max() < 1e12:
         raise InputError(f"{about} has weights that are all zero, or out of range. Correct them.")
-    if len(name) > MAX_NAME or not name.isprintable():
+    if len(name) > MAX_NAME or re.search(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]", name):
         raise InputError(f"{about} needs a name of at most {MAX_NAME} printable characters.")
     return name, weights + 0.0
 

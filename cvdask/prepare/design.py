@@ -111,10 +111,12 @@ def shifted(design: Design, seconds: float) -> Design:
         timing = replace(design.timing, onset=design.timing.onset + seconds)
         task = responses(timing, design.run, len(design.conditions))
         return replace(design, task=task, timing=timing)
+    from scipy import ndimage
+
     task = np.empty(design.task.shape)
     for number, tr in enumerate(design.tr):
-        rows = np.flatnonzero(design.run == number)
+        rows = design.run == number
         for group, column in np.ndindex(task.shape[0], task.shape[2]):
             values = design.task[group, rows, column]
-            task[group, rows, column] = np.interp(rows - seconds / tr, rows, values)
+            task[group, rows, column] = ndimage.shift(values, seconds / tr, float, mode="nearest")
     return replace(design, task=task)

@@ -19,6 +19,7 @@ _WIDENING = 2.0
 """The spectrum's smoothing, in cycles a run: it gives a spectral line neighbours to move to."""
 _FLOOR = 1e-5
 """The least power at any frequency, as a share of the most, so that a solution always exists."""
+_CANDIDATES = 32
 
 
 def surrogate_design(design: Design, count: int, seed: int) -> Design:
@@ -32,16 +33,17 @@ def surrogate_design(design: Design, count: int, seed: int) -> Design:
             "conditions. Give fewer --null-checks."
         )
     effective = without(true * design.valid[:, None], nuisance)
-    gains = _gains(effective / np.linalg.norm(effective, axis=0), design)
+    unit = effective / np.linalg.norm(effective, axis=0)
+    gains = _gains(unit, design)
     guards = _guards(true, design, gains, count, room)
     taken = orthonormal(_filtered(np.hstack([nuisance, guards]), gains, design))
     random = np.random.default_rng(seed)
     size = np.median(np.linalg.norm(effective, axis=0))
     made = np.empty((len(true), count))
     for column in range(count):
-        noise = without(random.standard_normal((len(true), 1)), taken)
-        new = _filtered(noise, gains, design) * design.valid[:, None]
-        made[:, column] = new[:, 0] * size / np.linalg.norm(new)
+        noise = without(random.standard_normal((len(true), _CANDIDATES)), taken)
+        new = _most_alike(_filtered(noise, gains, design) * design.valid[:, None], unit, design)
+        made[:, column] = new[:, 0] * size
         taken = np.hstack([taken, orthonormal(without(_filtered(new, gains, design), taken))])
     names = _names(design.conditions, count)
     units = np.eye(true.shape[1] + count)[true.shape[1] :]
@@ -76,6 +78,26 @@ def _filtered(columns: Array, gains: list[Array], design: Design) -> Array:
     for rows, gain in zip(_runs(design), gains, strict=True):
         result[rows] = np.fft.ifft(gain[:, None] * np.fft.fft(columns[rows], axis=0), axis=0).real
     return result
+
+
+def _most_alike(candidates: Array, true: Array, design: Design) -> Array:
+    """The candidate, of unit length, that is as slow as the true regressors are.
+
+    Conditioning takes most from the strongest, slowest frequencies, where the noise is worst, so a
+    typical draw would make too easy a test. Spectra are compared on a log frequency axis.
+    """
+    frequency = np.concatenate(
+        [
+            np.abs(np.fft.fftfreq(rows.sum(), tr))
+            for rows, tr in zip(_runs(design), design.tr, strict=True)
+        ]
+    )
+    varying = frequency > 0
+    unit = np.hstack([candidates / np.linalg.norm(candidates, axis=0), true])
+    spectra = np.vstack([np.fft.fft(unit[rows], axis=0, norm="ortho") for rows in _runs(design)])
+    slowness = np.log(frequency[varying]) @ np.abs(spectra[varying]) ** 2
+    count = candidates.shape[1]
+    return unit[:, [np.argmin(np.abs(slowness[:count] - slowness[count:].mean()))]]
 
 
 def _guards(true: Array, design: Design, gains: list[Array], count: int, room: int) -> Array:

@@ -1,0 +1,93 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from cvdask.errors import InputError
+from cvdask.io.confounds import read_confounds
+from cvdask.notes import Notes
+from tests.designs import a_run, saved
+
+MOTION = ["trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z"]
+
+
+def read(source, *choices, valid=None):
+    valid = np.ones(30, bool) if valid is None else valid
+    columns, valid = read_confounds(source, a_run(30), choices, valid, Notes())
+    return columns, np.flatnonzero(~valid).tolist()
+
+
+@pytest.fixture
+def fmriprep(tmp_path):
+    ends = ["", "_derivative1", "_power2", "_derivative1_power2"]
+    names = [
+        name + end for name in ["global_signal", "csf", "white_matter", *MOTION] for end in ends
+    ]
+    names += ["framewise_displacement"] + [f"a_comp_cor_{i:02}" for i in range(161)]
+    table = pd.DataFrame(np.random.default_rng(0).normal(size=(30, len(names))), columns=names)
+    table.loc[0, [name for name in names if "deriv" in name or "frame" in name]] = np.nan
+    table["non_steady_state_outlier00"] = 1.0 * (table.index == 0)
+    table["motion_outlier00"] = 1.0 * (table.index == 17)
+    return saved(tmp_path, table.to_csv(sep="\t", index=False, na_rep="n/a"))
+
+
+def test_a_full_table_gives_motion_and_outliers_by_default(fmriprep):
+    columns, censored = read(fmriprep)
+    assert list(columns) == MOTION
+    assert censored == [0, 17]
+    assert np.allclose(columns["rot_y"], pd.read_csv(fmriprep, sep="\t")["rot_y"])
+
+
+@pytest.mark.parametrize(
+    ("choices", "count", "censored"),
+    [
+        (["motion24"], 24, [0]),
+        (["motion", "wm_csf", "scrub"], 8, [0, 17]),
+        (["compcor"], 6, [0]),
+        (["trans_x,CSF", "trans_x"], 2, [0]),
+        (["rot_*"], 12, [0]),
+        (["none"], 0, [0]),
+        (["all"], 198, [0, 17]),
+    ],
+)
+def test_columns_are_chosen_by_name_pattern_or_strategy(fmriprep, choices, count, censored):
+    columns, found = read(fmriprep, *choices)
+    assert (len(columns), found) == (count, censored)
+    assert all(np.isfinite(values).all() for values in columns.values())
+
+
+def test_an_unknown_column_is_refused(fmriprep):
+    with pytest.raises(InputError, match=r"no column 'trans_w'.*motion24"):
+        read(fmriprep, "trans_w")
+    with pytest.raises(InputError, match="no column 'trans_x'"):
+        read(pd.DataFrame({"pulse": np.arange(30)}), "motion")
+
+
+def test_a_motion_file_needs_no_header(tmp_path):
+    motion = np.random.default_rng(0).normal(size=(30, 6))
+    np.savetxt(tmp_path / "motion.par", motion, delimiter="  ", newline="  \n")
+    for choices in ([], ["motion"]):
+        columns, _ = read(tmp_path / "motion.par", *choices)
+        assert np.array_equal(np.column_stack(list(columns.values())), motion)
+
+
+def test_a_first_gap_is_filled_and_a_later_one_is_refused_unless_censored():
+    values = np.arange(30.0)
+    values[0] = np.nan
+    assert read(values)[0]["column1"].tolist() == [15, *range(1, 30)]
+    values[9] = np.nan
+    with pytest.raises(InputError, match=r"Row 10 .* no value"):
+        read(values)
+    assert np.isfinite(read(values, valid=np.arange(30) != 9)[0]["column1"]).all()
+
+
+def test_spikes_of_any_name_and_sign_censor_their_volume():
+    volume = np.arange(30)
+    table = pd.DataFrame({"bad": volume == 4, "keep": 1 * (volume != 8), "half": volume // 15})
+    columns, censored = read(table)
+    assert (list(columns), censored) == (["half"], [4, 8])
+
+
+@pytest.mark.parametrize("rows", [29, 31])
+def test_a_wrong_length_is_refused_with_both_counts(rows):
+    with pytest.raises(InputError, match=f"{rows} rows, but bold.nii has 30 volumes"):
+        read(np.arange(rows))
