@@ -1,4 +1,4 @@
-"""The public functions for one subject. Their keywords are the commands' flags, with `_` for `-`."""
+"""The public functions for one subject. Their keywords are the flags, with `_` for `-`."""
 
 from __future__ import annotations
 
