@@ -1,0 +1,202 @@
+"""Rigid registration of magnitude volumes to one reference, with SimpleITK.
+
+SimpleITK registers a volume whenever the head has left the last known pose. What remains is
+small enough to be read by weighted least squares, which is a hundred times quicker, and which can
+ignore the voxels that respond: they would otherwise pass for task-locked motion.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from cvdask.prepare.motion import Gauge, Head, Lattice, blur, movement_of, rigid_matrix
+from cvdask.records import Array
+
+# All in voxels.
+_LINEAR_RANGE = 0.15
+_FAR = 0.7
+_NEGLIGIBLE = 0.02
+_WIDE_BLUR = 3.0
+
+_ROUNDS, _ITERATIONS = 8, 4
+_LEAST_MATCH = 0.8
+
+
+@dataclass(frozen=True, eq=False)
+class Track:
+    """Where the head was in each volume."""
+
+    movements: Array
+    """(volume, 6): about the head's pivot, from a point of the volume to that of the reference."""
+    errors: Array
+    """(6,) the standard errors of one volume's movement."""
+    lost: int
+    """How many volumes match the reference badly even so."""
+
+
+@dataclass(eq=False)
+class _Pose:
+    """A registered volume, and the later ones that are near it."""
+
+    matrix: Array
+    times: list[int] = field(default_factory=list)
+
+
+class Registrar:
+    """Registers volumes to one reference. The result does not depend on the number of cores."""
+
+    def __init__(self, head: Head, reference: Array) -> None:
+        self._head, self._reference = head, reference
+        self._sharp = _Template(head.lattice, reference, head)
+
+    @cached_property
+    def _wide(self) -> _Template:
+        return _Template(Lattice(self._head.lattice.grid, _WIDE_BLUR), self._reference, self._head)
+
+    def track(self, read: Callable[[int], Array], times: Sequence[int]) -> Track:
+        """Follow the head through the finite magnitude volumes `read(time)`."""
+        head, lattice = self._head, self._head.lattice
+        poses, variance, lost = self._find_poses(read, times)
+        typical = np.median(variance[head.values >= np.median(head.values[head.values >= 1]) / 2])
+        weights = (1 / np.maximum(variance / (3 * typical + 1e-300), 1)) ** 2
+        movements = []
+        for pose in poses:
+            gauge = self._gauge(pose.matrix, read(pose.times[0]), weights)
+            for time in pose.times:
+                step = rigid_matrix(gauge.read(lattice.sample(read(time)))[0], head.pivot)
+                movements.append(movement_of(pose.matrix @ step, head.pivot))
+        # Blurring makes neighbouring points share their noise.
+        shared = np.prod(2 * np.sqrt(np.pi) * lattice.widths * lattice.grid.voxel_size)
+        errors = gauge.errors(typical * max(1, shared / lattice.spacing.prod()) / 2)
+        return Track(np.array(movements), errors, lost)
+
+    def beyond_noise(self, tracks: Sequence[Track]) -> Array:
+        """(6,) whether each kind of movement is ever more than noise, and large enough to matter."""
+        reach = np.max([np.abs(track.movements).max(axis=0) for track in tracks], axis=0)
+        errors = np.max([track.errors for track in tracks], axis=0)
+        return (reach > 5 * errors) & (reach * np.sqrt(np.diag(self._head.metric)) > _NEGLIGIBLE)
+
+    def _find_poses(
+        self, read: Callable[[int], Array], times: Sequence[int]
+    ) -> tuple[list[_Pose], Array, int]:
+        """The poses, each point's variance that motion leaves, and the count of bad matches."""
+        head = self._head
+        poses, lost, trusted = [_Pose(np.eye(4))], 0, np.eye(4)
+        total, squares = np.zeros((2, len(head.values)))
+        gauge = self._gauge(trusted, read(times[0]))
+        for time in times:
+            volume = read(time)
+            values = head.lattice.sample(volume)
+            step, left = gauge.read(values)
+            if head.distance(step) > _LINEAR_RANGE or not _matches(values, left):
+                is_far = head.distance(step) > _FAR or not _matches(values, left)
+                matrix = self._wide.register(volume, trusted) if is_far else trusted
+                matrix = self._sharp.register(volume, matrix)
+                candidate = self._gauge(matrix, volume)
+                left = candidate.read(values)[1]
+                if _matches(values, left):
+                    trusted, gauge = matrix, candidate
+                    poses.append(_Pose(matrix))
+                else:
+                    lost, left = lost + 1, np.zeros_like(left)
+            poses[-1].times.append(time)
+            total += left
+            squares += left**2
+        variance = np.maximum(squares / len(times) - (total / len(times)) ** 2, 0)
+        return [pose for pose in poses if pose.times], variance, lost
+
+    def _gauge(self, matrix: Array, volume: Array, weights: Array | None = None) -> Gauge:
+        head = self._head
+        values = head.values if (matrix == np.eye(4)).all() else self._sharp.seen_from(matrix)
+        weights = np.ones(len(values)) if weights is None else weights
+        return Gauge(values, head.lattice.slopes(volume, head.pivot), head.free, weights)
+
+
+def _matches(values: Array, unexplained: Array) -> bool:
+    return bool(unexplained.var() < (1 - _LEAST_MATCH) * values.var() and unexplained.size)
+
+
+class _Template:
+    """The reference at one blur. It is SimpleITK's moving image, so a volume is only sampled."""
+
+    def __init__(self, lattice: Lattice, reference: Array, head: Head) -> None:
+        self._lattice, self._reference, self._head = lattice, reference, head
+
+    @cached_property
+    def _moving(self) -> Any:
+        lattice = self._lattice
+        # Fine enough for linear interpolation to be exact to a hundredth of a voxel.
+        counts = np.ceil((np.array(lattice.grid.shape) - 1) / lattice.widths * 2).astype(int) + 1
+        axes = [np.linspace(0, n - 1, k) for n, k in zip(lattice.grid.shape, counts, strict=True)]
+        level = np.abs(blur(self._reference, lattice.axes, lattice.widths)).mean()
+        return self._image(blur(self._reference, axes, lattice.widths) / level, axes)
+
+    @cached_property
+    def _curvature(self) -> Array:
+        """The Hessian of the mean squared difference, with which few steps are needed."""
+        slopes = self._lattice.slopes(self._reference, self._head.pivot)[[3, 4, 5, 0, 1, 2]]
+        return 2 * slopes @ slopes.T / slopes.shape[1] + 1e-12 * np.eye(6)
+
+    def register(self, volume: Array, start: Array) -> Array:
+        """The matrix that takes a point of the volume to the same tissue in the reference."""
+        import SimpleITK as sitk
+
+        head, lattice = self._head, self._lattice
+        scales = np.diag(self._curvature)
+        rate = 1.3 / np.linalg.eigvalsh(self._curvature / np.outer(scales, scales) ** 0.5)[-1]
+        method = sitk.ImageRegistrationMethod()
+        method.SetNumberOfThreads(1)
+        method.SetNumberOfWorkUnits(1)
+        method.SetMetricAsMeanSquares()
+        method.MetricUseFixedImageGradientFilterOff()
+        method.MetricUseMovingImageGradientFilterOff()
+        method.SetOptimizerAsGradientDescent(rate, _ITERATIONS, estimateLearningRate=method.Never)
+        method.SetOptimizerScales(scales.tolist())
+        method.SetOptimizerWeights(np.roll(head.free, 3).astype(float).tolist())
+        transform = self._transform(start)
+        method.SetInitialTransform(transform, inPlace=True)
+        fixed = self._image(lattice.sample(volume).reshape(lattice.shape), lattice.axes)
+        movement = movement_of(start, head.pivot)
+        for _ in range(_ROUNDS):
+            try:
+                method.Execute(fixed, self._moving)
+            except RuntimeError:  # The images no longer overlap.
+                return start
+            before, movement = movement, np.roll(transform.GetParameters(), 3)
+            if head.distance(movement - before) < 2 * _LINEAR_RANGE / lattice.widths.max() ** 2:
+                break
+        return rigid_matrix(movement, head.pivot)
+
+    def seen_from(self, matrix: Array) -> Array:
+        """The reference at the lattice's points, were the head in this pose; NaN where unseen."""
+        import SimpleITK as sitk
+
+        resampler = sitk.ResampleImageFilter()
+        resampler.SetNumberOfThreads(1)
+        resampler.SetReferenceImage(self._image(np.zeros(self._lattice.shape), self._lattice.axes))
+        resampler.SetTransform(self._transform(matrix))
+        resampler.SetDefaultPixelValue(np.nan)
+        return sitk.GetArrayFromImage(resampler.Execute(self._moving)).T.ravel().astype(float)
+
+    def _transform(self, matrix: Array) -> Any:
+        import SimpleITK as sitk
+
+        transform = sitk.Euler3DTransform()
+        transform.SetComputeZYX(True)
+        transform.SetCenter(self._head.pivot.tolist())
+        transform.SetParameters(np.roll(movement_of(matrix, self._head.pivot), 3).tolist())
+        return transform
+
+    def _image(self, values: Array, axes: Sequence[Array]) -> Any:
+        import SimpleITK as sitk
+
+        image = sitk.GetImageFromArray(values.T.astype(np.float32))
+        size = self._lattice.grid.voxel_size
+        image.SetOrigin(([axis[0] for axis in axes] * size).tolist())
+        image.SetSpacing(([axis[1] - axis[0] for axis in axes] * size).tolist())
+        return image
