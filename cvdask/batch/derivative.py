@@ -1,0 +1,117 @@
+"""The output folder as a BIDS derivative: where things go, and whose folder it is."""
+
+import json
+import os
+import uuid
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+from urllib.parse import unquote, urlparse
+
+from cvdask.errors import InputError
+from cvdask.io.bids import unit_name
+from cvdask.layout import Layout
+from cvdask.settings import Settings
+from cvdask.version import __version__
+
+INDEX = "index.html"
+BOOKKEEPING = ".cvdask"
+_DESCRIPTION = "dataset_description.json"
+_IGNORED = ("*.zarr", "*_maps.json", "*.html", "*.png", "*_clusters.tsv", "*_statmap.*", "group/")
+
+
+def layout_of(out_dir: Path, entities: Mapping[str, str]) -> Layout:
+    """Where a unit's results go."""
+    places = [f"{key}-{entities[key]}" for key in ("sub", "ses") if key in entities]
+    return Layout(out_dir.joinpath(*places), unit_name(entities))
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    """A file's JSON object; empty if there is no such file or no object in it."""
+    try:
+        content = json.loads(path.read_bytes())
+    except (FileNotFoundError, NotADirectoryError, ValueError):
+        return {}
+    return content if isinstance(content, dict) else {}
+
+
+def write_json(path: Path, content: Mapping[str, Any]) -> None:
+    """Readers see the old file or the new one, whole."""
+    _write(path, json.dumps(content, indent=1) + "\n")
+
+
+def _write(path: Path, text: str) -> None:
+    aside = path.with_name(f".{uuid.uuid4().hex}.unfinished")
+    try:
+        aside.write_text(text, encoding="utf-8")
+        aside.replace(path)
+    finally:
+        aside.unlink(missing_ok=True)
+
+
+def source_of(out_dir: Path) -> Path | None:
+    """The BIDS folder that was last fitted into this one; None if `batch` did not make it."""
+    described = read_json(out_dir / _DESCRIPTION)
+    try:
+        if described["GeneratedBy"][0]["Name"] == "cvdask":
+            link = urlparse(described["DatasetLinks"]["raw"])
+            return Path(unquote(link.path, errors="surrogateescape"))
+    except (KeyError, IndexError, TypeError):
+        pass
+    return None
+
+
+def check_folder(bids_dir: Path, out_dir: Path, settings: Settings) -> None:
+    """Refuse an output folder in which writing would harm data or someone else's results."""
+    raw, out = bids_dir.resolve(), out_dir.resolve()
+    if out.is_relative_to(raw) and not out.is_relative_to(raw / "derivatives"):
+        raise InputError(
+            f"{out_dir} is inside the raw data. Choose a folder outside it, or "
+            f"{bids_dir / 'derivatives' / 'cvdask'}."
+        )
+    nearest = next(path for path in (out, *out.parents) if os.path.lexists(path))
+    if not nearest.is_dir():
+        raise InputError(f"{out_dir} is, or lies under, a file. Give a folder.")
+    if not os.access(nearest, os.W_OK | os.X_OK):
+        raise InputError(f"You may not write in {nearest}. Choose another folder.")
+    has_index, described = (out / INDEX).exists(), os.path.lexists(out / _DESCRIPTION)
+    source = source_of(out)
+    if source is None and (described or any(out.glob("sub-*/**/func/*_bold.nii*"))):
+        raise InputError(
+            f"{out_dir} is a data set that cvdask did not make. Choose another folder."
+        )
+    if settings.overwrite:
+        return
+    if source is None:
+        Layout(out_dir).refuse_results("ingest", overwrite=False)
+        if has_index:
+            raise InputError(
+                f"{out_dir / INDEX} exists. Choose another folder, or add --overwrite."
+            )
+    elif source.resolve() != raw and read_json(out / _DESCRIPTION).get("Name") != _name(bids_dir):
+        raise InputError(
+            f"{out_dir} holds the results of another study, {source}. "
+            "Choose another folder, or add --overwrite to replace them."
+        )
+
+
+def describe(bids_dir: Path, out_dir: Path) -> None:
+    """Make the folder, and declare it a derivative of `bids_dir`. What users added is kept."""
+    (out_dir / BOOKKEEPING).mkdir(parents=True, exist_ok=True)
+    old = read_json(out_dir / _DESCRIPTION)
+    new = old | {
+        "Name": _name(bids_dir),
+        "BIDSVersion": "1.10.0",
+        "DatasetType": "derivative",
+        "GeneratedBy": [{"Name": "cvdask", "Version": __version__}],
+        "SourceDatasets": [{"URL": bids_dir.as_uri()}],
+        "DatasetLinks": {"raw": bids_dir.as_uri()},
+    }
+    if new != old:
+        write_json(out_dir / _DESCRIPTION, new)
+    if not (out_dir / ".bidsignore").exists():
+        _write(out_dir / ".bidsignore", "\n".join(_IGNORED) + "\n")
+
+
+def _name(bids_dir: Path) -> str:
+    return f"cvdask maps of {read_json(bids_dir / _DESCRIPTION).get('Name') or 'a study'}"

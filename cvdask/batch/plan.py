@@ -1,0 +1,75 @@
+"""What a batch would do. Making a plan writes nothing."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from cvdask.batch import recipe
+from cvdask.batch.claims import Claim
+from cvdask.batch.derivative import check_folder, layout_of
+from cvdask.batch.receipt import ENDING, OutdatedError, Receipt
+from cvdask.errors import InputError
+from cvdask.io.bids import Unit, find_units
+from cvdask.io.nifti_files import open_image
+from cvdask.layout import Layout
+from cvdask.model.catalogue import check_model
+from cvdask.notes import Notes
+from cvdask.settings import Settings
+
+
+@dataclass(frozen=True)
+class Item:
+    """A unit, and where its results go."""
+
+    unit: Unit
+    layout: Layout
+    claim: Claim
+
+    def current(self, settings: Settings) -> Receipt:
+        """The receipt of the results that the settings ask for. Raises OutdatedError without."""
+        receipt = Receipt.read(self.layout)
+        if receipt is None:
+            raise OutdatedError("")
+        if settings.overwrite:
+            raise OutdatedError("--overwrite was given.")
+        return receipt.check_request(self.unit, settings, self.layout)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The units that the settings select. All paths are absolute."""
+
+    bids_dir: Path
+    out_dir: Path
+    settings: Settings
+    items: list[Item]
+
+    @property
+    def subjects(self) -> list[str]:
+        """Their labels, without "sub-"."""
+        return list(dict.fromkeys(item.unit.entities["sub"] for item in self.items))
+
+
+def plan_study(bids_dir: Path, out_dir: Path, settings: Settings) -> Plan:
+    """Find the units. Whatever would fail them all is refused here, before any work."""
+    bids_dir, out_dir = bids_dir.expanduser().absolute(), out_dir.expanduser().absolute()
+    settings = recipe.with_absolute_paths(settings)
+    check_model(settings, has_phase=True, notes=Notes())
+    for name, path in recipe.label_files(settings).items():
+        open_image(path, "mask" if name == "mask" else "atlas")
+    units = find_units(bids_dir, settings, Notes())
+    check_folder(bids_dir, out_dir, settings)
+    items = [Item(u, layout_of(out_dir, u.entities), Claim(out_dir, u.name)) for u in units]
+    if not settings.overwrite:
+        for item in items:
+            _refuse_foreign(item)
+    return Plan(bids_dir, out_dir, settings, items)
+
+
+def _refuse_foreign(item: Item) -> None:
+    # In the order in which another job makes and removes them.
+    found = item.layout.outdated_by("ingest")
+    if found and not item.claim.read() and not item.layout.path(ENDING).exists():
+        raise InputError(
+            f"{found[0]} was not made by `cvdask batch`, or has lost its `_{ENDING}`. "
+            "Choose another folder, or add --overwrite to replace it."
+        )

@@ -1,0 +1,103 @@
+"""The sidecar that is published with a unit's maps: what went in, and what came out."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from cvdask.batch import recipe
+from cvdask.batch.derivative import read_json
+from cvdask.batch.stamps import Stamp, restamp
+from cvdask.errors import InputError
+from cvdask.io.bids import Unit
+from cvdask.layout import Layout
+from cvdask.settings import Settings, flag
+from cvdask.version import __version__
+
+ENDING = "maps.json"
+
+
+class OutdatedError(Exception):
+    """A result is not the one that would be made now. The message says why."""
+
+
+@dataclass(frozen=True)
+class Receipt:
+    """It arrives before the maps and outlives them, so any maps beside it are the ones it means."""
+
+    version: str
+    entities: dict[str, str]
+    selection: dict[str, Any]
+    settings: dict[str, Any]
+    label_files: dict[str, str]
+    sidecars: str
+    inputs: dict[str, Stamp]
+    outputs: dict[str, Stamp]
+    summary: dict[str, Any]
+
+    @classmethod
+    def read(cls, layout: Layout) -> Receipt | None:
+        """None if there is none, or none that this release can read."""
+        try:
+            return cls(**read_json(layout.path(ENDING)))
+        except TypeError:
+            return None
+
+    def as_json(self) -> dict[str, Any]:
+        """What `read` reads."""
+        return asdict(self)
+
+    def check_request(self, unit: Unit, settings: Settings, layout: Layout) -> Receipt:
+        """Raise OutdatedError unless this is what the settings ask for. Gives fresh stamps."""
+        if unit.problem:
+            raise OutdatedError(unit.problem)
+        wanted = json.loads(json.dumps(recipe.decisive_settings(unit, settings)))
+        if changed := [name for name in wanted if wanted[name] != self.settings.get(name)]:
+            raise OutdatedError(f"{', '.join(map(flag, changed))} changed.")
+        if settings.report and layout.report.name not in self.outputs:
+            raise OutdatedError("It has no report.")
+        if settings.keep_series and not (
+            layout.series.name in self.outputs
+            and restamp(layout.series, self.outputs[layout.series.name], ours=True)
+        ):
+            raise OutdatedError("It has no series store.")
+        files = {name: str(path) for name, path in recipe.label_files(settings).items()}
+        asked = replace(self, selection=recipe.selection(settings), label_files=files)
+        return asked.check_inputs(unit).check_outputs(layout)
+
+    def check_inputs(self, unit: Unit) -> Receipt:
+        """Raise OutdatedError unless the unit's files are the ones that were fitted."""
+        if unit.problem:
+            raise OutdatedError(unit.problem)
+        if self.version != __version__:
+            raise OutdatedError(f"It was made by cvdask {self.version}.")
+        files = recipe.input_files(unit) | {k: Path(v) for k, v in self.label_files.items()}
+        for role in sorted(files.keys() ^ self.inputs.keys()):
+            raise OutdatedError(
+                f"{files[role].name} is new." if role in files else f"The {role} is gone."
+            )
+        try:
+            if recipe.sidecar_digest(unit) != self.sidecars:
+                raise OutdatedError("A sidecar changed.")
+        except InputError as error:
+            raise OutdatedError(str(error)) from None
+        fresh = {role: _unchanged(path, self.inputs[role], False) for role, path in files.items()}
+        return replace(self, inputs=fresh)
+
+    def check_outputs(self, layout: Layout) -> Receipt:
+        """Raise OutdatedError unless the results are whole. The series store is free to go."""
+        fresh = {
+            name: _unchanged(layout.folder / name, old, True)
+            for name, old in self.outputs.items()
+            if name != layout.series.name
+        }
+        return replace(self, outputs=self.outputs | fresh)
+
+
+def _unchanged(path: Path, old: Stamp, ours: bool) -> Stamp:
+    if (fresh := restamp(path, old, ours=ours)) is None:
+        fault = "was damaged or changed" if ours else "changed"
+        raise OutdatedError(f"{path.name} {fault if path.exists() else 'is gone'}.")
+    return fresh

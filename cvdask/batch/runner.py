@@ -1,0 +1,189 @@
+"""Seeing units through side by side, a bounded number at a time, each failing alone."""
+
+import errno
+import threading
+import time
+import traceback
+from collections import deque
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+from cvdask.batch import recipe
+from cvdask.batch.claims import FAILED, RUNNING, WAITING
+from cvdask.batch.derivative import write_json
+from cvdask.batch.plan import Item
+from cvdask.batch.receipt import ENDING, OutdatedError, Receipt
+from cvdask.batch.unit import fit_unit
+from cvdask.batch.voices import named_notes, speaking_of
+from cvdask.compute.dashboard import Board
+from cvdask.compute.tasks import cancel_steps, large_arguments
+from cvdask.errors import InputError, RunError
+from cvdask.notes import log
+from cvdask.settings import Settings
+
+_POLL_SECONDS = 0.2
+_WIND_DOWN_SECONDS = 10
+
+
+class _StoppedError(Exception):
+    """The batch is ending, so the unit is left as it is."""
+
+
+def request(items: Sequence[Item], settings: Settings) -> list[Item]:
+    """The units that need work. From now on their old results don't count, whatever happens."""
+    wanted = []
+    for item in items:
+        with item.claim.held() as free:
+            reason = _what_is_missing(item, settings) if free else ""
+            if reason is not None:
+                wanted.append(item)
+                if free:
+                    _record(item, settings, WAITING, reason)
+    return wanted
+
+
+def _what_is_missing(item: Item, settings: Settings) -> str | None:
+    """Why a unit that is held must be fitted; or None, with its papers put in order."""
+    try:
+        receipt = item.current(settings)
+    except OutdatedError as error:
+        return str(error)
+    if receipt != Receipt.read(item.layout):  # Spare the next command the reading of moved files.
+        write_json(item.layout.path(ENDING), receipt.as_json())
+    item.claim.settle()
+    return None
+
+
+def _record(item: Item, settings: Settings, state: str, cause: str = "", **more: str) -> None:
+    item.claim.write(
+        {"state": state, "cause": cause, "selection": recipe.selection(settings), **more}
+    )
+
+
+class Runner:
+    """Threads that each take the next unit. They mostly wait for the workers."""
+
+    def __init__(
+        self, items: Sequence[Item], skipped: Sequence[Item], settings: Settings, client: Any
+    ) -> None:
+        self._settings, self._client, self._total = settings, client, len(items)
+        self._queue = deque(items)
+        self._in_work: set[str] = set()
+        self._busy: set[str] = set()
+        self._ended: list[str] = []
+        self._stop = threading.Event()
+        self._board = Board(client) if client is not None else None
+        for state, listed in (("skipped", skipped), (WAITING, items)):
+            for item in listed:
+                self._show(item.unit.name, state=state)
+
+    def run(self, in_flight: int) -> None:
+        """Return when every unit is done or has failed. If the batch is stopped, so are they."""
+        with named_notes(), large_arguments():
+            if self._client is None:
+                self._work()
+                return
+            count = min(in_flight, self._total)
+            threads = [threading.Thread(target=self._work, daemon=True) for _ in range(count)]
+            try:
+                for thread in threads:
+                    thread.start()
+                while (alive := [t for t in threads if t.is_alive()]) and not self._is_stopped():
+                    alive[0].join(_POLL_SECONDS)
+            finally:
+                self._wind_down(threads)
+        if len(self._ended) < self._total:
+            raise RunError("The cluster was lost. Run the same command again to do what is left.")
+
+    def _wind_down(self, threads: Sequence[threading.Thread]) -> None:
+        self._stop.set()
+        deadline = time.monotonic() + _WIND_DOWN_SECONDS
+        for thread in threads:
+            while thread.is_alive() and time.monotonic() < deadline:
+                cancel_steps(self._client, self._in_work.copy())
+                thread.join(_POLL_SECONDS)
+
+    def _is_stopped(self) -> bool:
+        return self._stop.is_set() or getattr(self._client, "status", "running") != "running"
+
+    def _work(self) -> None:
+        while not self._is_stopped():
+            try:
+                item = self._queue.popleft()
+            except IndexError:
+                return
+            name = item.unit.name
+            self._in_work.add(name)
+            try:
+                self._take(item)
+            except Exception as error:
+                if not self._is_stopped():
+                    self._end(name, FAILED, cause_of(error))
+            finally:
+                self._in_work.discard(name)
+
+    def _take(self, item: Item) -> None:
+        """A unit that another job holds goes to the back, so two jobs share the work."""
+        name = item.unit.name
+        with item.claim.held(_POLL_SECONDS if name in self._busy else 0) as free:
+            if free:
+                self._fit(item)
+                return
+        if name not in self._busy:
+            self._busy.add(name)
+            log.info("%s is held by another job. It will be checked when that is done.", name)
+        self._queue.append(item)
+
+    def _fit(self, item: Item) -> None:
+        name, settings = item.unit.name, self._settings
+        reason = _what_is_missing(item, settings)
+        if reason is None:
+            self._end(name, "skipped")
+            return
+        try:
+            _record(item, settings, RUNNING)
+            if item.unit.problem:
+                raise InputError(item.unit.problem)
+            if reason:
+                log.info("%s is fitted again. %s", name, reason)
+            with speaking_of(name):
+                fit_unit(item.unit, item.layout, settings, self._client, partial(self._tell, name))
+        except Exception as error:
+            if not self._is_stopped():
+                with suppress(OSError):  # On a full disk, it stays on record as unfinished.
+                    _record(item, settings, FAILED, cause_of(error), trace=traceback.format_exc())
+            raise
+        item.claim.settle()
+        self._end(name, "done")
+
+    def _tell(self, name: str, **change: Any) -> None:
+        if self._stop.is_set():
+            raise _StoppedError
+        self._show(name, **change)
+
+    def _show(self, name: str, **change: Any) -> None:
+        if self._board is not None:
+            self._board.update(name, **change)
+
+    def _end(self, name: str, state: str, cause: str | None = None) -> None:
+        self._show(name, state=state, error=cause)
+        self._ended.append(name)
+        count = f"[{self._ended.index(name) + 1}/{self._total}]"
+        if cause:
+            log.error("%s %s failed: %s", count, name, cause)
+        else:
+            log.info("%s %s is done%s.", count, name, " (by another job)" * (state == "skipped"))
+
+
+def cause_of(error: Exception) -> str:
+    """A failure in one line, for the user."""
+    if isinstance(error, InputError | RunError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return "Out of memory. Give each worker more, or use fewer --workers."
+    if isinstance(error, OSError):
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        return f"{error}." + " Free some space, or lower --in-flight, and run it again." * full
+    return f"Unexpected {type(error).__name__}: {error}"

@@ -1,0 +1,117 @@
+"""A whole BIDS study: every unit that is missing, and then the study's index."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock
+
+from cvdask.batch import STUDY
+from cvdask.batch.derivative import BOOKKEEPING, INDEX, check_folder, describe, source_of
+from cvdask.batch.plan import plan_study
+from cvdask.batch.runner import Runner, request
+from cvdask.batch.state import DONE, Status, study_status
+from cvdask.compute.allowance import workers_that_fit
+from cvdask.errors import InputError, RunError
+from cvdask.notes import log
+from cvdask.pipeline.steps import connect
+from cvdask.settings import Settings
+
+_MOST_IN_FLIGHT = 32
+
+
+def fit_bids(
+    bids_dir: str | os.PathLike[str],
+    out_dir: str | os.PathLike[str],
+    *,
+    level: str = "participant",
+    client: Any = None,
+    **settings: Any,
+) -> list[Path]:
+    """Fit a BIDS study into the derivative `out_dir`, and return the paths of its maps stores.
+
+    `level` is "participant" or "group", and the settings are the flags of `cvdask batch`. Results
+    that are current are kept. If any subject fails, the others finish, and then a RuntimeError
+    gives the causes. The work is done on `client`, the open Client, or `workers` new processes;
+    with none of them, in this process.
+    """
+    parsed, folders = Settings.parse(settings, STUDY), (Path(bids_dir), Path(out_dir))
+    if level == "group":
+        return fit_group_level(*folders, parsed, client)
+    if level != "participant":
+        raise InputError(f"The level is {level!r}. Give 'participant' or 'group'.")
+    statuses = fit_study(*folders, parsed, client)
+    if failed := [f"\n{s.name}: {s.cause or s.state}" for s in statuses if s.state != DONE]:
+        raise RunError(f"{len(failed)} of {len(statuses)} fits failed:{''.join(failed)}")
+    return [status.layout.maps for status in statuses]
+
+
+def fit_study(
+    bids_dir: Path, out_dir: Path, settings: Settings, client: Any, *, start_cluster: bool = False
+) -> list[Status]:
+    """Fit what is missing, and say how each selected unit then stands."""
+    plan = plan_study(bids_dir, out_dir, settings)
+    describe(plan.bids_dir, plan.out_dir)
+    wanted = request(plan.items, plan.settings)
+    names = {item.unit.name for item in wanted}
+    skipped = [item for item in plan.items if item.unit.name not in names]
+    log.info("%d to fit, and %d done already.", len(wanted), len(skipped))
+    try:
+        if wanted:
+            if (plan.out_dir / INDEX).exists():
+                write_study_index(plan.out_dir)
+            with connect(settings, client, start_cluster) as client:
+                runner = Runner(wanted, skipped, plan.settings, client)
+                runner.run(in_flight(settings, client))
+    finally:
+        statuses = write_study_index(plan.out_dir)
+    selected = {item.unit.name for item in plan.items}
+    return [status for status in statuses if status.name in selected]
+
+
+def fit_group_level(
+    bids_dir: Path, out_dir: Path, settings: Settings, client: Any, *, start_cluster: bool = False
+) -> list[Path]:
+    """Fit the group from the subjects' results, which are first checked against `bids_dir`."""
+    from cvdask.batch.group import fit_group
+
+    bids_dir, out_dir = bids_dir.expanduser().absolute(), out_dir.expanduser().absolute()
+    if not bids_dir.is_dir():
+        raise InputError(f"{bids_dir} is not a folder. Give the study's BIDS folder.")
+    if source_of(out_dir) is None:
+        raise InputError(f"{out_dir} holds no subjects' results. Run the participant level first.")
+    check_folder(bids_dir, out_dir, settings)
+    describe(bids_dir, out_dir)
+    with connect(settings, client, start_cluster) as client:
+        return fit_group(bids_dir, out_dir, settings, client)
+
+
+def in_flight(settings: Settings, client: Any = None) -> int:
+    """Two more units than workers, so that none idles while the client attends to a unit."""
+    if settings.in_flight:
+        return settings.in_flight
+    threads = sum(client.nthreads().values()) if client is not None else 0
+    return min((settings.workers or max(threads, workers_that_fit())) + 2, _MOST_IN_FLIGHT)
+
+
+def write_study_index(out_dir: Path) -> list[Status]:
+    """List every job's units on one page. Jobs take turns, so the last page is the newest."""
+    from cvdask.output.report.index import Entry, write_index
+
+    with FileLock(out_dir / BOOKKEEPING / "index.lock"):
+        statuses = study_status(out_dir)
+        entries = []
+        for status in statuses:
+            has_report = status.state == DONE and status.layout.report.exists()
+            link = status.layout.report.relative_to(out_dir).as_posix() if has_report else ""
+            entries.append(
+                Entry(
+                    label=status.name,
+                    state=status.state,
+                    error=status.cause,
+                    link=link,
+                    summary=status.summary,
+                )
+            )
+        write_index(out_dir / INDEX, entries)
+    return statuses

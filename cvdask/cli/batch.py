@@ -1,0 +1,120 @@
+"""The commands for a study: `batch` and `status`."""
+
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from cvdask.batch import STUDY
+from cvdask.cli.console import say
+from cvdask.cli.options import Command, setting_flags, settings_from
+from cvdask.settings import Settings, flag, names_of
+
+if TYPE_CHECKING:
+    from cvdask.batch.state import Status
+
+_LEVELS = ("participant", "group")
+_LISTS = ("--participant-label", "--task", "--session")
+_SPELLINGS = {f"--{name}": flag(name) for name in names_of(STUDY)} | {
+    "--session_label": "--session",
+    "--session-label": "--session",
+}
+
+
+class BidsApp(Command):
+    """A command that takes `--participant_label 01 02`, as a BIDS App does."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        """Give each label of a list its own flag. Lists come after the two folders."""
+        options = [p for p in self.params if isinstance(p, click.Option) and not p.is_flag]
+        valued = {name for option in options for name in option.opts}
+        words: list[str] = []
+        last, wants_value, arguments = "", False, 0
+        for word in args:
+            if wants_value:
+                wants_value = False
+            elif word.startswith("-"):
+                name, equals, value = word.partition("=")
+                last = _SPELLINGS.get(name, name)
+                word, wants_value = last + equals + value, last in valued and not equals
+            elif last in _LISTS and arguments >= 2 and word not in _LEVELS:
+                words.append(last)
+            else:
+                last, arguments = "", arguments + 1
+            words.append(word)
+        return super().parse_args(ctx, words)
+
+
+@click.command(cls=BidsApp)
+@click.argument("bids_dir")
+@click.argument("out_dir")
+@click.argument("level", type=click.Choice(_LEVELS), default="participant")
+@click.option("--dry-run", is_flag=True, help="List what would be done, and write nothing.")
+@setting_flags(STUDY)
+def batch(bids_dir: str, out_dir: str, level: str, dry_run: bool, **flags: Any) -> int:
+    """Fit every subject of a BIDS study, or their group.
+
+    The same command again does only what is missing, or what has changed.
+
+    \b
+    cvdask batch study results --participant-label 01 02 --task motor
+    cvdask batch study results group --space MNI152NLin2009cAsym
+    """
+    settings, folders = settings_from(flags, STUDY), (Path(bids_dir), Path(out_dir))
+    if dry_run:
+        _dry_run(*folders, level, settings)
+        return 0
+
+    from cvdask.batch.derivative import INDEX
+    from cvdask.batch.study import fit_group_level, fit_study
+
+    if level == "group":
+        for path in fit_group_level(*folders, settings, None, start_cluster=True):
+            say(f"Maps: {path}")
+        return 0
+    statuses = fit_study(*folders, settings, None, start_cluster=True)
+    say(f"{tally(statuses)} Index: {folders[1] / INDEX}")
+    if all(each.state == "done" for each in statuses):
+        return 0
+    say(f"Error: not all are done. `cvdask status {out_dir}` gives the causes.", error=True)
+    return 1
+
+
+def _dry_run(bids_dir: Path, out_dir: Path, level: str, settings: Settings) -> None:
+    from cvdask.batch.plan import plan_study
+    from cvdask.batch.preview import preview
+    from cvdask.batch.state import study_status
+
+    if level == "group":
+        _list(study_status(out_dir))
+        say("The group level would draw on those that are done. Nothing was written.")
+        return
+    for line in preview(plan_study(bids_dir, out_dir, settings)):
+        say(line)
+
+
+@click.command(cls=Command)
+@click.argument("out_dir")
+def status(out_dir: str) -> None:
+    """Say how each subject of a batch stands, and why any is not done."""
+    from cvdask.batch.state import study_status
+
+    statuses = study_status(Path(out_dir).expanduser())
+    _list(statuses)
+    if any(each.state not in ("done", "running", "waiting") for each in statuses):
+        say("Mend any cause above, and run the batch again: it does only what is missing.")
+
+
+def _list(statuses: Sequence["Status"]) -> None:
+    width = max((len(each.name) for each in statuses), default=0)
+    for each in statuses:
+        say(f"{each.name:{width}}  {each.state:11}  {each.cause}".rstrip())
+    say(tally(statuses))
+
+
+def tally(statuses: Sequence["Status"]) -> str:
+    """Such as "5 done, 1 failed."."""
+    counts = Counter(each.state for each in statuses)
+    return (", ".join(f"{n} {state}" for state, n in sorted(counts.items())) or "Nothing yet") + "."
