@@ -1,0 +1,1 @@
+"""The pages that a fit and a batch are judged by."""

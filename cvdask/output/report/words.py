@@ -1,0 +1,29 @@
+"""Numbers and lists as they stand in sentences."""
+
+from collections.abc import Sequence
+
+
+def count(number: int, noun: str) -> str:
+    """Such as `1 voxel` or `1,200 voxels`."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def listing(items: Sequence[str], most: int = 8) -> str:
+    """Such as `a, b and c`, or `a, b and 7 more`."""
+    if len(items) > most:
+        items = [*items[: most - 1], f"{len(items) - most + 1} more"]
+    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
+
+
+def quoted(names: Sequence[str]) -> str:
+    """A list of the user's names."""
+    return listing([f"“{name}”" for name in names])
+
+
+def number(value: float, spec: str = "g") -> str:
+    """With a true minus sign, and none before a zero. A dash stands for NaN."""
+    return "–" if value != value else format(float(value), _unsigned_zero(spec)).replace("-", "−")
+
+
+def _unsigned_zero(spec: str) -> str:
+    return "+z" + spec[1:] if spec.startswith("+") else "z" + spec

@@ -1,0 +1,126 @@
+"""Whether the design would fit far better with all onsets moved.
+
+Each voxel's magnitude is whitened as AR(1) and regressed on the design at every shift. The voxels
+are taken evenly from the mask, whatever the maps say: with wrong onsets, the maps are empty.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import betaincinv
+
+from cvdask.io.store import Store, read_parcels
+from cvdask.output.report.evidence import TimingCheck
+from cvdask.parcellation import Parcellation
+from cvdask.prepare.design import shifted
+from cvdask.prepare.estimability import orthonormal, without
+from cvdask.records import Array, Design
+
+REACH = 12
+"""Seconds, either way, in steps of one."""
+CLEAR = 1e-4
+"""The p-value below which a voxel clearly follows the design."""
+FAR_BETTER = 1.6
+"""How many times the score of the design as it is the best one must be."""
+LEAST_SHIFT = 3
+"""Seconds. Response functions differ by less between people and regions."""
+
+_LEAST_SCORE = 30.0
+_SAMPLES = 12_000_000
+_MOST_COLUMNS = 400
+_RHOS = np.array([0.0, 0.2, 0.4, 0.6, 0.8])
+
+
+def check_timing(store: Store, design: Design) -> TimingCheck:
+    """Score every shift, and say whether the best is far better than none."""
+    series, voxels = _magnitudes(store, design)
+    tasks, starts = _shifted_tasks(design)
+    shifts = np.arange(-REACH, REACH + 1.0)
+    explained, rises, freedom = _explained(series, tasks, design)
+    wanted = starts[design.group_of(voxels), None] + np.arange(len(shifts))
+    explained, rises = (np.take_along_axis(values, wanted, 1) for values in (explained, rises))
+    limit = betaincinv(tasks.shape[2] / 2, freedom / 2, 1 - CLEAR)
+    gains = np.maximum(freedom / 2 * (np.log1p(-limit) - np.log1p(-explained)), 0)
+    scores, counts = gains.sum(axis=0), (gains > 0).sum(axis=0)
+    # Half a period away, a periodic design fits as well upside down. Most true responses rise.
+    best = int((gains * np.where(rises, 1, 0.5)).sum(axis=0).argmax())
+    if scores[REACH] >= scores[best] / FAR_BETTER:
+        near = np.abs(shifts) < LEAST_SHIFT
+        best = best if abs(shifts[best]) < 2 * LEAST_SHIFT else int((scores * near).argmax())
+    chance = CLEAR * len(series)
+    conclusive = counts[best] >= 5 + 10 * chance and scores[best] >= _LEAST_SCORE + 20 * chance
+    fires = abs(shifts[best]) >= LEAST_SHIFT and scores[best] > FAR_BETTER * scores[REACH]
+    return TimingCheck(
+        shifts, scores, counts, len(series), best, bool(conclusive), bool(conclusive and fires)
+    )
+
+
+def _magnitudes(store: Store, design: Design) -> tuple[Array, Array]:
+    """Parcels from all over the mask as (voxel, time), each run in shares of its mean."""
+    parcels = Parcellation(store.contents.labels)
+    columns = (2 * REACH + 1) * len(design.conditions)
+    wanted = _SAMPLES / len(design.run) * min(1, _MOST_COLUMNS / columns)
+    share = min(1, wanted / len(parcels.voxels))
+    # Steps of the golden ratio cannot fall into step with the parcels' rows and columns.
+    numbers = np.flatnonzero(np.arange(len(parcels)) * 0.618034 % 1 < share)
+    stride = max(1, int(parcels.sizes[numbers].sum() / wanted))
+    size = np.abs if store.contents.series.has_phase else np.real
+    series = np.concatenate([size(v[::stride]) for v in read_parcels(store.path, parcels, numbers)])
+    series[:, ~design.valid] = 0
+    edges = [0, *(np.flatnonzero(np.diff(design.run)) + 1), len(design.run)]
+    for rows in map(slice, edges[:-1], edges[1:]):
+        valid = design.valid[rows].astype(np.float32)
+        mean = (series[:, rows] @ valid)[:, None] / max(valid.sum(), 1)
+        series[:, rows] /= np.where(mean != 0, np.abs(mean), 1)
+        series[:, rows] -= np.sign(mean) * valid
+    return series, np.concatenate([parcels.voxels_of(number)[::stride] for number in numbers])
+
+
+def _shifted_tasks(design: Design) -> tuple[Array, Array]:
+    """One slice's (shift, time, condition) responses, and each group's first shift among them.
+
+    To sample a slice a second later is to move its onsets a second earlier.
+    """
+    delays = np.zeros(len(design.task), dtype=int)
+    if design.timing is not None:
+        times = design.timing.sample_times
+        delays = np.rint((times - times[0]).mean(axis=1)).astype(int)
+        design = replace(design, timing=replace(design.timing, sample_times=times[:1]))
+    design = replace(design, task=design.task[:1])
+    moves = range(-REACH - delays.max(), REACH - delays.min() + 1)
+    return np.array([shifted(design, move).task[0] for move in moves]), delays.max() - delays
+
+
+def _explained(series: Array, tasks: Array, design: Design) -> tuple[Array, Array, int]:
+    """(voxel, shift) partial R², whether the response rises, and the degrees of freedom."""
+    run, valid = design.run, design.valid
+    paired = np.concatenate([[False], valid[1:] & valid[:-1] & (run[1:] == run[:-1])])
+    drift = orthonormal(design.nuisance * valid[:, None]).astype(np.float32)
+    series -= (series @ drift) @ drift.T
+    lagged = np.einsum("vt,vt->v", series[:, 1:], series[:, :-1])
+    rho = lagged / np.maximum(np.einsum("vt,vt->v", series, series), 1e-30)
+    # Taking out the nuisance leaves the autocorrelation too low by about this much.
+    levels = np.abs((rho + drift.shape[1] / valid.sum())[:, None] - _RHOS).argmin(axis=1)
+    explained = np.zeros((len(series), len(tasks)))
+    rises = np.zeros(explained.shape, dtype=bool)
+    for level in np.unique(levels):
+        rows = levels == level
+        nuisance = orthonormal(_whiten(drift.astype(float), _RHOS[level], paired))
+        white = _whiten(series[rows].T, _RHOS[level], paired)
+        total = np.einsum("tv,tv->v", white, white) - ((nuisance.T.astype("f4") @ white) ** 2).sum(
+            0
+        )
+        for shift, task in enumerate(tasks):
+            task = without(_whiten(task, _RHOS[level], paired), nuisance)
+            basis = orthonormal(task)
+            parts = basis.T.astype(np.float32) @ white
+            explained[rows, shift] = (parts**2).sum(axis=0) / np.maximum(total, 1e-30)
+            rises[rows, shift] = (task.sum(axis=1) @ basis) @ parts > 0
+    freedom = max(int(paired.sum()) - drift.shape[1] - tasks.shape[2], 1)
+    return np.minimum(explained, 1 - 1e-6), rises, freedom
+
+
+def _whiten(columns: Array, rho: float, paired: Array) -> Array:
+    """The innovations of (time, column) values, at the volumes that follow a valid one."""
+    after = np.flatnonzero(paired)
+    return columns[after] - float(rho) * columns[after - 1]
