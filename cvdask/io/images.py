@@ -60,6 +60,9 @@ def open_series(
     for run, other in opened[1:]:
         _check_pooling(runs[0], grid, run, other, settings, notes)
     _check_total(runs, grid)
+    files = [run.parts[0].get_filename() for run in runs]
+    if twice := [name for name in files if name and files.count(name) > 1]:
+        notes.warn(f"{twice[0]} is given as more than one run, which overstates the evidence.")
     if grid.slice_axis != 2:
         notes.say(f"Slices lie along the image's {('first', 'second')[grid.slice_axis]} axis.")
     if not grid.space_code and runs[0].parts[0].affine is not None:

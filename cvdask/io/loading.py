@@ -14,20 +14,36 @@ from cvdask.io.spool import Spool
 from cvdask.records import Array, Encoding, Grid, Run
 
 _SAMPLE_PAIRS = 1024
-_PIECE_VALUES = 1 << 17  # Small enough for the temporaries to stay in the CPU's cache.
+_BATCH_VOLUMES, _BATCH_VALUES = 16, 1 << 22
+_PIECE_VALUES = 1 << 18  # Small enough for the temporaries to stay in the CPU's cache.
 
 
 @dataclass(frozen=True, eq=False)
 class Part:
-    """One file's values in their stored type: a row is a volume, one slice after another."""
+    """One file's values in their stored type.
+
+    A row of the spool is one slice of one volume. Volumes go in batches, and within a batch the
+    rows of a slice lie together, so that neither a volume nor a slice's series takes many reads.
+    """
 
     spool: Spool
+    slices: int
+    batch: int
     slope: float
     intercept: float
     stored_sample: Array
     """(time, voxel): some voxels from all over the image. Columns 2i and 2i + 1 are neighbours."""
     stored_extremes: Array
     """(time, 2): each volume's least and greatest finite value; NaN if complex, or if none."""
+
+    def planes(self, times: Array | int, slices: Array | int) -> Array:
+        """The stored (plane, voxel) values of some times of one slice, or of the reverse."""
+        batch, within = np.divmod(times, self.batch)
+        return self.spool.read((batch * self.slices + slices) * self.batch + within)
+
+    def stored_volume(self, time: int) -> Array:
+        """The stored (slice, voxel) values of one volume."""
+        return self.planes(time, np.arange(self.slices))
 
     def scaled(self, stored: Array) -> Array:
         """Stored values as float32 or complex64, with the header's scaling. May be in place."""
@@ -65,35 +81,31 @@ class LoadedRun:
 
     def volume(self, time: int) -> Array:
         """One (x, y, z) volume."""
-        return self._on_grid(self._combine([part.spool.read([time]) for part in self.parts]))
+        return self._on_grid(self._combine([part.stored_volume(time) for part in self.parts]))
 
     def magnitude(self, time: int) -> Array:
         """The float32 magnitude of one (x, y, z) volume; faster than `abs` of `volume`."""
         if self.encoding in ("magnitude", "polar"):
-            return self._on_grid(self.parts[0].scaled(self.parts[0].spool.read([time])))
+            return self._on_grid(self.parts[0].scaled(self.parts[0].stored_volume(time)))
         return np.abs(self.volume(time))
 
     def magnitude_sample(self) -> Array:
         """The (time, voxel) magnitude of up to a few thousand voxels from all over the image."""
-        if self.encoding in ("magnitude", "polar"):
-            return self.parts[0].sample()
-        return np.abs(self._combine([part.stored_sample.copy() for part in self.parts]))
+        values = self._combine([part.stored_sample.copy() for part in self.parts])
+        return values if self.encoding == "magnitude" else np.abs(values)
 
     def slice_series(self, index: int, positions: Array) -> Array:
         """The (time, voxel) series of the (voxel, 2) in-plane `positions` of one slice."""
-        first, second = np.delete(self.grid.shape, self.grid.slice_axis).tolist()
-        columns = positions[:, 0] + first * positions[:, 1].astype(np.intp)
+        sides = np.delete(self.grid.shape, self.grid.slice_axis).tolist()
+        columns = np.ravel_multi_index(tuple(positions.T), sides, order="F")
         series: Array = np.empty((self.run.volumes, len(columns)), self.dtype)
-        if not len(columns):
-            return series
-        skipped, plane = int(columns.min()), index * first * second
-        start, stop = plane + skipped, plane + int(columns.max()) + 1
-        columns -= skipped
-        step = max(1, _PIECE_VALUES // (stop - start))
+        step = max(1, _PIECE_VALUES // math.prod(sides))
         for begin in range(0, len(series), step):
             times = np.arange(begin, min(begin + step, len(series)))
-            spans = [part.spool.read(times, start, stop) for part in self.parts]
-            stored = [span.take(columns, axis=1, mode="wrap") for span in spans]
+            # The indices have been checked, and "wrap" is the fastest mode.
+            stored = [
+                part.planes(times, index).take(columns, 1, mode="wrap") for part in self.parts
+            ]
             self._combine(stored, series[begin : begin + step])
         return series
 
@@ -121,9 +133,9 @@ class LoadedRun:
                 out[...] = values[0]
         return out
 
-    def _on_grid(self, row: Array) -> Array:
+    def _on_grid(self, planes: Array) -> Array:
         axis, shape = self.grid.slice_axis, self.grid.shape
-        slices_last = row.reshape(-1).reshape((*np.delete(shape, axis), shape[axis]), order="F")
+        slices_last = planes.T.reshape((*np.delete(shape, axis), shape[axis]), order="F")
         return np.moveaxis(slices_last, 2, axis)
 
 
@@ -137,21 +149,26 @@ def load_part(run: Run, part: int, grid: Grid, scratch: Path) -> Part:
 def _spool(
     volumes: Iterable[Array], count: int, grid: Grid, scratch: Path, scale: tuple[float, float]
 ) -> Part:
-    voxels = math.prod(grid.shape)
+    voxels, slices = math.prod(grid.shape), grid.shape[grid.slice_axis]
+    batch = min(count, _BATCH_VOLUMES, max(1, _BATCH_VALUES // voxels))
     sampled = _sample_columns(voxels)
     extremes = np.full((count, 2), np.nan)
     for time, volume in zip(range(count), volumes, strict=True):
         if time == 0:
-            spool = Spool(count, voxels, _narrow(volume.dtype), scratch)
+            rows = math.ceil(count / batch) * batch * slices
+            spool = Spool(rows, voxels // slices, _narrow(volume.dtype), scratch)
             sample = np.empty((count, len(sampled)), spool.dtype)
+            waiting = np.zeros((slices, batch, spool.width), spool.dtype)
         slices_last = np.moveaxis(volume, grid.slice_axis, 2)
         with np.errstate(over="ignore", invalid="ignore"):
-            row = slices_last.astype(spool.dtype, order="F", copy=False).ravel(order="F")
-        spool.write(time, row[None])
-        sample[time] = row[sampled]
-        if row.dtype.kind != "c":
-            extremes[time] = _extremes(row)
-    return Part(spool, *scale, sample, extremes)
+            values = slices_last.astype(spool.dtype, order="F", copy=False).ravel(order="F")
+        sample[time] = values[sampled]
+        if values.dtype.kind != "c":
+            extremes[time] = _extremes(values)
+        waiting[:, time % batch] = values.reshape(slices, -1)
+        if (time + 1) % batch == 0 or time + 1 == count:
+            spool.write(time // batch * batch * slices, waiting.reshape(-1, spool.width))
+    return Part(spool, slices, batch, *scale, sample, extremes)
 
 
 def _narrow(dtype: np.dtype) -> np.dtype:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import errno
 import math
 import os
+import re
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -26,6 +27,7 @@ MAX_VOXELS = 2**25
 MAX_VOLUMES = 50_000
 MAX_VALUES = 2**35
 
+_NAME = re.compile(r"\.((nii|hdr|img)(\.(gz|bz2))?|mg[hz])$", re.IGNORECASE)
 _BEST_DEFLATE_RATIO = 1032
 _PADDING_READ = 64 << 20
 _COPY_AGAIN = "Copy or convert it again."
@@ -60,7 +62,7 @@ def scaling(image: Any) -> tuple[float, float]:
 
 
 def stored_volumes(image: Any, name: str) -> Iterator[Array]:
-    """Each (x, y, z) volume as it is stored, in one pass. The next overwrites the last."""
+    """Each (x, y, z) volume as it is stored, in one pass."""
     shape, volumes = dimensions(image)
     path = _path_of(image)
     if path is None:
@@ -70,17 +72,17 @@ def stored_volumes(image: Any, name: str) -> Iterator[Array]:
             data = np.where(np.ma.getmaskarray(data), np.nan, data)
         yield from np.moveaxis(np.asarray(data).reshape(*shape, volumes), 3, 0)
         return
-    buffer = np.empty(math.prod(shape) * image.dataobj.dtype.itemsize, np.uint8)
+    size = math.prod(shape) * image.dataobj.dtype.itemsize
     opener = igzip.open if _is_gzip(path) else ImageOpener
     with _reading(name), opener(path, "rb") as file:
         file.seek(image.dataobj.offset)
         for volume in range(volumes):
-            if file.readinto(buffer.data) != len(buffer):
+            if len(stored := file.read(size)) != size:
                 raise InputError(
                     f"{name} is truncated: it ends after {volume} of its {volumes} volumes. "
                     + _COPY_AGAIN
                 )
-            yield buffer.view(image.dataobj.dtype).reshape(shape, order="F")
+            yield np.frombuffer(stored, image.dataobj.dtype).reshape(shape, order="F")
         for _ in range(_PADDING_READ >> 16):  # gzip checks its CRC only on reaching the end.
             if not file.read(1 << 16):
                 break
@@ -106,6 +108,8 @@ def _load(name: str, what: str) -> Any:
     path = Path(name).expanduser()
     if not os.path.isfile(path):  # noqa: PTH113 (Path.is_file raises on some names.)
         raise InputError(f"The {what} file {name} {_absence(path)}")
+    if not _NAME.search(name):
+        raise InputError(f"{name} is not named as an image. Give a .nii, .nii.gz or .hdr file.")
     with _reading(name):
         with path.open("rb") as file:
             start = file.read(64)
@@ -113,7 +117,7 @@ def _load(name: str, what: str) -> Any:
             image = nib.load(path.absolute(), mmap=False)
         except (ImageFileError, HeaderDataError, ValueError, OverflowError, TypeError) as error:
             raise InputError(f"{name} {_not_an_image(start, error)}") from None
-    if not isinstance(image, nib.AnalyzeImage):
+    if not isinstance(image, nib.AnalyzeImage | nib.MGHImage):
         raise InputError(f"{name} is a {type(image).__name__}, not a NIfTI volume. Convert it.")
     return image
 
@@ -144,6 +148,8 @@ def _not_an_image(start: bytes, error: Exception) -> str:
 def _wrap(data: Array, name: str) -> Any:
     if data.dtype.kind not in "biufc" or not 1 <= data.ndim <= 7:
         raise InputError(f"Can't read {name} as an image. Give a path, a nibabel image or numbers.")
+    if data.dtype.kind == "b" or data.dtype.char in "eg":  # Types that NIfTI has no code for.
+        data = data.astype(np.float32)
     image = nib.Nifti2Image(data, None, dtype=np.float32)
     image.header.set_zooms((1.0, 1.0, 1.0, 0.0, 1.0, 1.0, 1.0)[: data.ndim])
     return image
@@ -176,7 +182,7 @@ def _check_size(image: Any, name: str) -> None:
 def _check_length(path: str, offset: int, size: int, fault: str, claim: str) -> None:
     with _reading(path):
         length = Path(path).stat().st_size
-    if path.lower().endswith((".bz2", ".zst")):
+    if path.lower().endswith(".bz2"):
         return
     if not 0 <= offset <= length * (_BEST_DEFLATE_RATIO if _is_gzip(path) else 1) - size:
         raise InputError(

@@ -61,14 +61,10 @@ def units_of_range(phase: Part, valid: Array) -> str | None:
     if max(-low, high) <= _TURN * (1 + _OVER):
         return "radians"
     stored = phase.stored_extremes[valid]
-    if (
-        phase.intercept < 0
-        and phase.spool.dtype.kind in "iu"
-        and 0 <= stored.min() <= stored.max() < 4096
-    ):
-        # A scanner's 12 bits: the header's scaling shows the circle, however little is used.
-        return filled_range(phase.intercept, phase.intercept + 4095 * phase.slope)
-    return filled_range(low, high)
+    twelve_bits = phase.spool.dtype.kind in "iu" and stored.min() >= 0 and stored.max() < 4096
+    # The header's scaling of a scanner's 12 bits shows the circle, however little of it is used.
+    whole = filled_range(phase.intercept, phase.intercept + 4095 * phase.slope)
+    return whole if whole and twelve_bits and phase.intercept < 0 else filled_range(low, high)
 
 
 def in_radians(

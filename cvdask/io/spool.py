@@ -45,19 +45,15 @@ class Spool:
         except OSError as error:
             raise OSError(error.errno, error.strerror, str(self._scratch)) from None
 
-    def read(self, rows: Sequence[int] | Array, start: int = 0, stop: int | None = None) -> Array:
-        """A copy of the columns `start:stop` of the given rows."""
+    def read(self, rows: Sequence[int] | Array) -> Array:
+        """A copy of the given rows. Those that follow each other take one call to the system."""
         rows = np.asarray(rows, dtype=np.int64)
         if self._file is None:
-            return self._memory[rows, start:stop]
-        out = np.empty((len(rows), len(range(self.width)[start:stop])), self.dtype)
-        if not out.size:
-            return out
-        firsts = np.arange(len(rows))
-        if out.shape[1] == self.width:  # Whole rows that follow each other take one call.
-            firsts = firsts[np.diff(rows, prepend=rows[0]) != 1]
-        offsets = rows[firsts] * self._row_bytes + start * self.dtype.itemsize
-        edges = [*(firsts * out.strides[0]).tolist(), out.nbytes]
+            return self._memory[rows]
+        out = np.empty((len(rows), self.width), self.dtype)
+        firsts = np.flatnonzero(np.diff(rows, prepend=rows[:1]) != 1)
+        offsets = rows[firsts] * self._row_bytes
+        edges = [*(firsts * self._row_bytes).tolist(), out.nbytes]
         data, descriptor = _bytes_of(out), self._file.fileno()
         for offset, begin, end in zip(offsets.tolist(), edges, edges[1:], strict=False):
             while begin < end:

@@ -7,6 +7,7 @@ from contextlib import ExitStack, closing
 from pathlib import Path
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from cvdask.compute.allowance import allowed_cpus
 from cvdask.errors import InputError
@@ -38,7 +39,8 @@ def ingest_series(series: Series, design: Design, path: Path, settings: Settings
         parcels = read_labels(parcels, grid, "atlas", notes)
 
     runs = load_runs(series, design, settings, scratch, threads, notes)
-    with ExitStack() as spools:
+    # BLAS gets one thread, so that the store does not depend on the number of cores.
+    with threadpool_limits(1), ExitStack() as spools:
         spools.callback(lambda: _close(runs))
         runs, motion = realign(runs, grid, settings, scratch, notes)
         found = np.concatenate([run.valid for run in runs]) | ~design.valid
@@ -53,7 +55,7 @@ def ingest_series(series: Series, design: Design, path: Path, settings: Settings
         phases = _transpose(voxels, design if corrected else None, threads)
         _close(runs)
 
-        mask = _usable(mask, voxels, series, notes)
+        mask = _usable(mask, voxels, series, motion is not None, notes)
         quality = {
             "mean": np.where(mask, voxels.mean, mean).astype(np.float32),
             "tsnr": voxels.tsnr,
@@ -111,34 +113,23 @@ def _transpose(voxels: VoxelSeries, correct_for: Design | None, threads: int) ->
     return np.sum(in_threads(lambda index: voxels.add(index, correct_for), slices, threads), axis=0)
 
 
-def _usable(mask: Array, voxels: VoxelSeries, series: Series, notes: Notes) -> Array:
+def _usable(mask: Array, voxels: VoxelSeries, series: Series, moved: bool, notes: Notes) -> Array:
     """The mask less the voxels that can't be fitted, which are counted."""
-    constant = "constant in magnitude or phase" if series.has_phase else "constant"
     faults = {
-        "NaN or infinite values": voxels.not_finite,
-        f"a series that is {constant}": voxels.constant,
+        "NaN or infinite" + " (or moved out of view)" * moved: voxels.not_finite,
+        "constant" + " in magnitude or phase" * series.has_phase: voxels.constant,
     }
-    counts = " and ".join(
-        f"{bad.sum():,} with {fault}" for fault, bad in faults.items() if bad.any()
-    )
+    counts = ", ".join(f"{bad.sum():,} {fault}" for fault, bad in faults.items() if bad.any())
     usable = mask & ~(voxels.not_finite | voxels.constant)
-    name = series.runs[0].names[0]
     if not usable.any():
         raise InputError(
-            f"No voxel of {name} can be fitted: the mask "
-            + (
-                f"holds only voxels {counts.replace(f'{mask.sum():,} ', '')}"
-                if counts
-                else "is empty"
-            )
-            + ". Check the series and --mask, and --censor any volume that is damaged."
+            f"No voxel of {series.runs[0].names[0]} in the mask can be fitted ({counts}). "
+            "Check the series and --mask, and --censor any volume that is damaged."
         )
     if counts:
-        notes.say(f"Voxels left out of the mask: {counts}. {usable.sum():,} remain.")
-    if voxels.not_finite.sum() > 0.05 * mask.sum():
-        notes.warn(
-            "Many voxels hold NaN. If a few volumes are at fault, --censor keeps the voxels."
-        )
+        notes.say(f"Voxels left out of the mask: {counts}; {usable.sum():,} remain.")
+    if voxels.not_finite.sum() > 0.05 * mask.sum() and not moved:
+        notes.warn("Many voxels hold NaN. If few volumes are at fault, --censor keeps the voxels.")
     if np.median(voxels.tsnr[usable]) < 1:
         notes.warn("The series has no baseline (is it centred?), so percent changes mean nothing.")
     return usable

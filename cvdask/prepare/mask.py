@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
 from cvdask.notes import Notes
 from cvdask.records import Array
@@ -125,8 +126,6 @@ def _brighter_class(mean: Array) -> Array:
 
 
 def _without_specks(mask: Array) -> Array:
-    from scipy import ndimage
-
     pieces = ndimage.label(mask)[0]
     sizes = np.bincount(pieces.ravel())
     sizes[0] = 0
@@ -135,8 +134,6 @@ def _without_specks(mask: Array) -> Array:
 
 def _filled(mask: Array) -> Array:
     """The mask with the holes that it encloses, in the plane if it has one slice."""
-    from scipy import ndimage
-
     gaps = ndimage.label(np.pad(~np.atleast_1d(mask.squeeze()), 1, constant_values=True))[0]
     outside = gaps == gaps.flat[0]
     return ~outside[(slice(1, -1),) * gaps.ndim].reshape(mask.shape)

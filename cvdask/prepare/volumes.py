@@ -10,7 +10,7 @@ from cvdask.records import Array
 
 _MOST_UNSTEADY = 20
 _REFERENCE_VOLUMES = 60
-_FIRST_EXCESS, _LAST_EXCESS = 0.02, 0.005
+_PLAIN_EXCESS, _FIRST_EXCESS, _LAST_EXCESS = 0.15, 0.02, 0.005
 _DARK = 0.5
 _SPREADS = 3.0
 
@@ -81,9 +81,11 @@ def _unsteady(level: Array, times: Array) -> int:
     excess = level - slope * times
     excess -= np.median(excess[near])
     later = level[most:] - np.polyval(np.polyfit(times[most:], level[most:], 1), times[most:])
-    swing = _SPREADS * np.quantile(np.abs(later - np.median(later)), 0.9)
-    if excess[0] <= max(_FIRST_EXCESS, 2 * swing):
+    usual, rare = np.quantile(np.abs(later - np.median(later)), [0.9, 0.98])
+    if excess[0] <= max(_FIRST_EXCESS, 2 * _SPREADS * usual, 1.5 * rare):
         return 0
-    # What takes longer to settle is drift, and is the filter's job.
-    settled = np.flatnonzero(excess[: most + 1] <= max(_LAST_EXCESS, swing))
-    return int(settled[0]) if len(settled) else 0
+    settled = np.flatnonzero(excess[: most + 1] <= max(_LAST_EXCESS, _SPREADS * usual))
+    if len(settled):
+        return int(settled[0])
+    # A slight excess that takes this long to fade is drift, and is the filter's job.
+    return most if excess[0] > _PLAIN_EXCESS else 0
