@@ -70,7 +70,7 @@ def preview(plan: Plan) -> Iterator[str]:
 
 def _foresee(item: Item, settings: Settings) -> tuple[str, str, Needs | None]:
     if item.unit.problem:
-        return "fail", item.unit.problem, None
+        return "fail", str(item.unit.problem), None
     try:
         item.current(settings)
     except OutdatedError as error:

@@ -52,7 +52,7 @@ class Receipt:
     def check_request(self, unit: Unit, settings: Settings, layout: Layout) -> Receipt:
         """Raise OutdatedError unless this is what the settings ask for. Gives fresh stamps."""
         if unit.problem:
-            raise OutdatedError(unit.problem)
+            raise OutdatedError(str(unit.problem))
         wanted = json.loads(json.dumps(recipe.decisive_settings(unit, settings)))
         if changed := [name for name in wanted if wanted[name] != self.settings.get(name)]:
             raise OutdatedError(f"{', '.join(map(flag, changed))} changed.")
@@ -70,7 +70,7 @@ class Receipt:
     def check_inputs(self, unit: Unit) -> Receipt:
         """Raise OutdatedError unless the unit's files are the ones that were fitted."""
         if unit.problem:
-            raise OutdatedError(unit.problem)
+            raise OutdatedError(str(unit.problem))
         if self.version != __version__:
             raise OutdatedError(f"It was made by cvdask {self.version}.")
         files = recipe.input_files(unit) | {k: Path(v) for k, v in self.label_files.items()}

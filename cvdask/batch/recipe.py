@@ -49,7 +49,7 @@ def label_files(settings: Settings) -> dict[str, Path]:
 
 def input_files(unit: Unit) -> dict[str, Path]:
     """Each file by its role, so that moving or renaming a study changes nothing."""
-    files = {}
+    files: dict[str, Path] = {}
     for number, run in enumerate(unit.runs, 1):
         roles = run.parts | {"events": run.events, "confounds": run.confounds}
         files |= {f"{role} of run {number}": path for role, path in roles.items() if path}

@@ -1,6 +1,7 @@
 """Seeing units through side by side, a bounded number at a time, each failing alone."""
 
 import errno
+import shutil
 import threading
 import time
 import traceback
@@ -18,7 +19,7 @@ from cvdask.batch.receipt import ENDING, OutdatedError, Receipt
 from cvdask.batch.unit import fit_unit
 from cvdask.batch.voices import named_notes, speaking_of
 from cvdask.compute.dashboard import Board
-from cvdask.compute.tasks import cancel_steps, large_arguments
+from cvdask.compute.sharing import cancel_tasks, large_arguments
 from cvdask.errors import InputError, RunError
 from cvdask.notes import log
 from cvdask.settings import Settings
@@ -52,6 +53,7 @@ def _what_is_missing(item: Item, settings: Settings) -> str | None:
         return str(error)
     if receipt != Receipt.read(item.layout):  # Spare the next command the reading of moved files.
         write_json(item.layout.path(ENDING), receipt.as_json())
+    shutil.rmtree(item.layout.folder / f".{item.layout.name('unfinished')}", ignore_errors=True)
     item.claim.settle()
     return None
 
@@ -102,7 +104,7 @@ class Runner:
         deadline = time.monotonic() + _WIND_DOWN_SECONDS
         for thread in threads:
             while thread.is_alive() and time.monotonic() < deadline:
-                cancel_steps(self._client, self._in_work.copy())
+                cancel_tasks(self._client, self._in_work.copy())
                 thread.join(_POLL_SECONDS)
 
     def _is_stopped(self) -> bool:
@@ -145,7 +147,7 @@ class Runner:
         try:
             _record(item, settings, RUNNING)
             if item.unit.problem:
-                raise InputError(item.unit.problem)
+                raise item.unit.problem
             if reason:
                 log.info("%s is fitted again. %s", name, reason)
             with speaking_of(name):

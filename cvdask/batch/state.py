@@ -90,7 +90,7 @@ def _status(
             raise OutdatedError(f"{layout.name(ENDING)} can't be read.")
         if has_source:
             unit = units_of(entities["sub"], **receipt.selection).get(name)
-            receipt.check_inputs(unit or Unit(entities, problem=_gone(bids_dir)))
+            receipt.check_inputs(unit or Unit(entities, problem=InputError(_gone(bids_dir))))
         receipt.check_outputs(layout)
     except OutdatedError as error:
         return Status(entities, layout, bids_dir, OUTDATED, str(error))

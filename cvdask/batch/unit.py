@@ -8,6 +8,7 @@ import shutil
 import uuid
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ from cvdask.batch import recipe
 from cvdask.batch.derivative import write_json
 from cvdask.batch.receipt import ENDING, Receipt
 from cvdask.batch.stamps import Stamp, stamp
-from cvdask.compute.tasks import run_step
+from cvdask.compute.errands import run_errands
 from cvdask.io.bids import Unit
 from cvdask.io.nifti_files import open_image
 from cvdask.io.publish import staged
@@ -38,11 +39,15 @@ Tell = Callable[..., None]
 def fit_unit(unit: Unit, layout: Layout, settings: Settings, client: Any, tell: Tell) -> None:
     """Ingest, fit, export and report. Nothing appears in the folder until all are done."""
     own, label = recipe.unit_settings(unit, settings), unit.name
+
+    def on_worker(step: str, work: Callable[..., Any], *arguments: Any) -> Any:
+        return run_errands(client, step, label, [partial(work, *arguments)])[0]
+
     with staged(layout, "ingest", overwrite=True) as new:
         scratch = Layout(new.folder.parent, label)
         tell(state="ingest")
         sidecars = recipe.sidecar_digest(unit)
-        series, inputs = run_step(client, "ingest", label, _ingest, unit, own, scratch)
+        series, inputs = on_worker("ingest", _ingest, unit, own, scratch)
         store = open_store(series)
         _say_again(store)
 
@@ -56,7 +61,7 @@ def fit_unit(unit: Unit, layout: Layout, settings: Settings, client: Any, tell: 
             progress=lambda done, total: tell(done=done, total=total),
         )
         tell(state="write", unconverged=len(fitted.maps.attrs["unconverged_parcels"]))
-        written, outputs = run_step(client, "write", label, _write, fitted, scratch)
+        written, outputs = on_worker("write", _write, fitted, scratch)
         for name in outputs:
             (written / name).rename(new.folder / name)
 
@@ -65,7 +70,7 @@ def fit_unit(unit: Unit, layout: Layout, settings: Settings, client: Any, tell: 
         summary = _report(store, fitted, _attempt(scratch), new, client, settings.report)
         outputs |= _stamps(new.outdated_by("report"))
         if settings.keep_series:
-            outputs |= run_step(client, "stamp", label, _stamps, [series])
+            outputs |= on_worker("stamp", _stamps, [series])
             series.rename(new.series)
         receipt = Receipt(
             version=__version__,

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from cvdask.errors import InputError
 from cvdask.io.bids_files import File, children, files_in, find_events, without
-from cvdask.io.bids_runs import BidsRun, collect_runs
+from cvdask.io.bids_runs import BidsRun, NoMatchError, collect_runs
 from cvdask.notes import Notes
 from cvdask.settings import Settings, flag
 
@@ -30,7 +30,7 @@ class Unit:
     entities: dict[str, str]
     runs: tuple[BidsRun, ...] = ()
     notes: tuple[str, ...] = ()
-    problem: str | None = None
+    problem: InputError | None = None
     """Why it can't be fitted, as far as the names show."""
     preprocessed: bool = False
 
@@ -91,10 +91,10 @@ def subject_units(root: Path, label: str, settings: Settings) -> list[Unit]:
                 elif file.path.name.endswith(("_bold.nii", "_bold.nii.gz")):
                     strays.append(file.path)
     except InputError as error:
-        return [Unit({"sub": label}, problem=str(error))]
+        return [Unit({"sub": label}, problem=error)]
     units = [unit for files in _with_series(tasks) for unit in _units(root, files, settings)]
     if strays:
-        problem = (
+        problem = InputError(
             f"The name of {strays[0]} does not fit BIDS or its folder. Rename it to "
             f"`sub-{label}[_ses-<label>]_task-<label>[_...]_bold.nii.gz`."
         )
@@ -157,7 +157,7 @@ def _units(root: Path, files: Sequence[File], settings: Settings) -> list[Unit]:
     try:
         files = _in_version(_in_space(files, settings.space, notes), notes)
     except InputError as error:
-        return [Unit(common, problem=str(error))]
+        return [Unit(common, problem=error)]
     grids = [without(file.entities, _WITHIN_UNIT) for file in files if file.is_image] or [common]
     units = []
     for entities in {unit_name(grid): grid for grid in grids}.values():
@@ -166,7 +166,7 @@ def _units(root: Path, files: Sequence[File], settings: Settings) -> list[Unit]:
         try:
             runs = collect_runs(root, own, settings, said)
         except InputError as error:
-            units.append(Unit(entities, problem=str(error)))
+            units.append(Unit(entities, problem=error))
         else:
             preprocessed = any(file.entities.get("desc") == "preproc" for file in own)
             units.append(Unit(entities, runs, tuple(said), preprocessed=preprocessed))
@@ -189,7 +189,7 @@ def _in_space(files: Sequence[File], wanted: str | None, notes: list[str]) -> li
         if len(spaces) > 1:
             notes.append("The series without `space-` is fitted. Choose another with --space.")
         return _having(files, "space", spaces[0])
-    raise InputError(
+    raise NoMatchError(
         f"{files[0].path.parent} has this task in the spaces {_listed(spaces)}"
         f"{f', and not in {wanted}' if wanted else ''}. Choose one with --space."
     )
@@ -231,13 +231,9 @@ def _check_filters(root: Path, units: Sequence[Unit], settings: Settings) -> Non
     """A flag that suits no subject is the command's fault, and not theirs."""
     if not units:
         raise InputError(f"{root} holds no task with events. Add its `_events.tsv` files.")
-    problems = [unit.problem or "" for unit in units]
-    if any(all(cure in text for text in problems) for cure in ("Give --echo", "with --space")):
-        raise InputError(problems[0])
+    problems = [unit.problem for unit in units if unit.problem]
+    if sum(isinstance(problem, NoMatchError) for problem in problems) == len(units):
+        raise problems[0]
     images = [path for unit in units for run in unit.runs for path in run.parts.values()]
-    if (
-        settings.echo is not None
-        and not any(problems)
-        and not any("_echo-" in path.name for path in images)
-    ):
+    if settings.echo is not None and not (problems or any("_echo-" in p.name for p in images)):
         raise InputError(f"--echo {settings.echo} matches nothing in {root}. Leave it out.")

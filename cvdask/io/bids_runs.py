@@ -16,6 +16,10 @@ BEST_ECHO_TIME = 0.030
 """Seconds: about the T2* of grey matter at 3 T, where BOLD contrast peaks."""
 
 
+class NoMatchError(InputError):
+    """A task lacks the echo or the space that was asked for, or needs one to be chosen."""
+
+
 @dataclass(frozen=True)
 class BidsRun:
     """The files of one run."""
@@ -60,7 +64,7 @@ def _choose_echo(files: Sequence[File], wanted: int | None, notes: list[str]) ->
     echoes = sorted(examples, key=_in_order)
     if echoes and wanted is not None:
         if str(wanted) not in echoes:
-            raise InputError(
+            raise NoMatchError(
                 f"{examples[echoes[0]].parent} has no echo {wanted} of this task. "
                 f"Give --echo {' or '.join(echoes)}."
             )

@@ -1,6 +1,7 @@
 """Small simulated BIDS studies."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import nibabel as nib
@@ -14,9 +15,12 @@ QUICK = {"iterations": 100, "report": False}
 _PARTS = {"mag": np.abs, "phase": np.angle, "real": np.real, "imag": np.imag}
 
 
-def small_run(seed=0, shape=(24, 24), volumes=80):
-    """A simulation whose regions are strong enough to find in a short run."""
-    return simulate("iid", seed=seed, shape=shape, volumes=volumes, strength=3)
+def small_run(seed=0, shape=(25, 25), volumes=80):
+    """The paper's panel at half its resolution, and strong enough to find in a short run."""
+    doubled = (2 * shape[0], 2 * shape[1], *shape[2:])
+    panel = simulate("iid", seed=seed, shape=doubled, volumes=volumes, strength=3)
+    images = ("series", "baseline", "magnitude_change", "phase_change")
+    return replace(panel, **{name: getattr(panel, name)[::2, ::2] for name in images})
 
 
 def write_part(path, simulation, part):

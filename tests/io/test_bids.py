@@ -1,0 +1,246 @@
+"""Finding a study's files. Only names and sidecars are read, so the images here are empty."""
+
+import json
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from cvdask.errors import InputError
+from cvdask.io.bids import find_units
+from cvdask.io.sidecars import name_entities
+from cvdask.notes import Notes
+from cvdask.settings import Settings
+
+ROWS = "onset\tduration\n0\t10\n"
+
+
+def put(root, *names, text=ROWS):
+    """Make files. A bare name that starts with its subject goes into that subject's `func`."""
+    for name in names:
+        places = [word for word in name.split("_") if word.startswith(("sub-", "ses-"))]
+        path = root / name if "/" in name or not places else root.joinpath(*places, "func", name)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text("{}" if name.endswith(".json") and text == ROWS else text)
+
+
+def bold(*stems):
+    return [f"sub-01_task-a{'_' * bool(stem)}{stem}_bold.nii.gz" for stem in stems]
+
+
+def find(root, notes=None, **settings):
+    return find_units(root, Settings.parse(settings), Notes() if notes is None else notes)
+
+
+def only(root, **settings):
+    (unit,) = find(root, **settings)
+    return unit
+
+
+@pytest.fixture
+def study(tmp_path):
+    put(tmp_path, "task-a_events.tsv")
+    return tmp_path
+
+
+@pytest.mark.parametrize(
+    ("names", "parts"),
+    [
+        (bold("part-mag", "part-phase"), ["mag", "phase"]),
+        (bold("part-real", "part-imag"), ["real", "imag"]),
+        ([*bold(""), "sub-01_task-a_phase.nii"], ["mag", "phase"]),
+        (bold("", "part-phase"), ["mag", "phase"]),
+        (bold("rec-magnitude", "rec-phase"), ["mag", "phase"]),
+        (bold("part-mag", "part-phase", "part-real", "part-imag"), ["mag", "phase"]),
+        (bold("part-real", "part-imag", "part-mag"), ["real", "imag"]),
+        (bold(""), ["mag"]),
+    ],
+)
+def test_parts_are_paired(study, names, parts):
+    put(study, *names, "sub-01_task-a_part-phase_sbref.nii.gz", "sub-01/func/._" + names[0])
+    unit = only(study)
+    assert unit.name == "sub-01_task-a"
+    assert {k: v.name for k, v in unit.runs[0].parts.items()} == dict(
+        zip(parts, names, strict=False)
+    )
+
+
+@pytest.mark.parametrize(
+    ("names", "cause"),
+    [
+        (bold("part-phase"), "no part-mag"),
+        (bold("part-real"), "no part-imag"),
+        (bold("part-other"), "no known part"),
+        ([*bold("part-mag"), "sub-01_task-a_part-phase_bold.json"], "no part-phase"),
+        (bold("run-1", "run-01"), "the same series"),
+        ([*bold(""), "sub-01_task-a_bold.nii"], "the same series"),
+        (bold("run-1_part-mag", "run-1_part-phase", "run-2_part-mag"), "has mag, but another"),
+        (["sub-01_task-a_events.tsv"], "is missing"),
+        (["sub-01_task-b_bold.nii"], "has no events"),
+        (["sub-01/func/sub-03_task-a_bold.nii.gz"], "does not fit BIDS or its folder"),
+        (["sub-01_task-a_b_bold.nii.gz"], "does not fit BIDS or its folder"),
+        (bold("echo-1", "echo-2"), "no EchoTime"),
+        (bold("desc-a", "desc-b"), "desc-a and desc-b"),
+    ],
+)
+def test_a_fault_stays_with_its_subject(study, names, cause):
+    put(study, *names, "sub-02_task-a_bold.nii")
+    broken, sound = find(study)
+    assert cause in str(broken.problem)
+    assert "sub-01" in str(broken.problem)
+    assert (sound.name, sound.problem) == ("sub-02_task-a", None)
+
+
+def test_a_lone_part_mag_is_a_fault_only_if_the_study_has_phase(study):
+    put(study, *bold("part-mag"))
+    assert "no part-phase" in only(study).notes[0]
+    put(study, "sub-02_task-a_part-mag_bold.nii", "sub-02_task-a_part-phase_bold.nii")
+    assert "no part-phase" in str(only(study, participant_label="01").problem)
+
+
+def test_the_nearest_and_most_specific_events_win(study):
+    put(study, *bold("run-01_echo-1_part-mag", "run-1_echo-1_part-phase"))
+    put(study, "sub-01_task-a_run-2_events.tsv", "sub-01_task-ab_events.tsv")
+    for name in (
+        "task-a_events.tsv",
+        "task-a_run-1_events.tsv",
+        "sub-01/sub-01_task-a_events.tsv",
+        "sub-01/func/sub-01_task-a_events.tsv",
+        "sub-01/func/sub-01_task-a_run-001_part-phase_events.tsv",
+    ):
+        put(study, name)
+        assert only(study, task="a").runs[0].events == study / name
+
+
+def test_copies_of_events_must_agree_unless_they_are_empty_templates(study):
+    copies = [f"sub-01_task-a_part-{part}_events.tsv" for part in ("mag", "phase")]
+    put(study, *bold("part-mag", "part-phase"), *copies)
+    assert only(study).runs[0].events.name == copies[0]
+    put(study, copies[0], text="onset\tduration\tTODO\n")
+    assert only(study).runs[0].events.name == copies[1]
+    put(study, copies[0], text=ROWS + "20\t10\n")
+    assert "they differ" in str(only(study).problem)
+
+
+@given(
+    st.lists(
+        st.tuples(st.integers(0, 30), *[st.integers(1, 3)] * 3),
+        min_size=1,
+        max_size=5,
+        unique_by=lambda run: run[0],
+    )
+)
+def test_runs_match_and_sort_by_number_however_padded(tmp_path_factory, runs):
+    root = tmp_path_factory.mktemp("study")
+    for number, *widths in runs:
+        mag, phase, events = (f"run-{number:0{width}}" for width in widths)
+        put(
+            root,
+            *bold(f"{mag}_part-mag", f"{phase}_part-phase"),
+            f"sub-01_task-a_{events}_events.tsv",
+        )
+    found = [
+        {int(name_entities(path.name)[0]["run"] or 0) for path in (*run.parts.values(), run.events)}
+        for run in only(root).runs
+    ]
+    assert found == [{number} for number, *_ in sorted(runs)]
+
+
+def test_events_of_a_run_with_no_series_are_a_warning(study):
+    put(study, *bold("run-1"), "sub-01_task-a_run-2_events.tsv")
+    unit = only(study)
+    assert len(unit.runs) == 1
+    assert unit.notes[0].startswith("Warning: sub-01_task-a_run-2_events.tsv")
+
+
+def test_the_echo_nearest_30_ms_is_chosen_and_never_replaced_by_another(study):
+    for echo, time in enumerate((0.012, 0.041, 0.028), 1):
+        put(study, *bold(f"echo-{echo}"))
+        put(study, f"task-a_echo-{echo}_bold.json", text=json.dumps({"EchoTime": time}))
+        put(study, f"sub-01_task-a_echo-{echo}_bold.json")
+    unit = only(study)
+    assert "echo-3" in unit.runs[0].parts["mag"].name
+    assert "echo 3 (28 ms)" in unit.notes[0]
+    assert "echo-1" in only(study, echo=1).runs[0].parts["mag"].name
+    with pytest.raises(InputError, match="Give --echo 1 or 2 or 3"):
+        find(study, echo=4)
+    unit.runs[0].parts["mag"].unlink()
+    assert "lacks echo 3" in str(only(study).problem)
+
+
+def test_sessions_tasks_and_acquisitions_are_fitted_apart(study):
+    names = ["sub-01_ses-1_task-a_acq-x", "sub-01_ses-1_task-a_acq-y", "sub-01_ses-2_task-b"]
+    put(study, *(f"{name}_run-{n}_bold.nii" for name in names for n in (1, 2)))
+    put(
+        study, "task-b_events.tsv", "sub-01_ses-1_task-a_events.tsv", "sub-02_ses-1_task-b_bold.nii"
+    )
+    units = find(study, participant_label="sub-01")
+    assert [(unit.name, len(unit.runs)) for unit in units] == [(name, 2) for name in names]
+    assert [unit.name for unit in find(study, session="ses-2")] == names[2:]
+    assert [unit.name for unit in find(study, task="a")] == names[:2]
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"participant_label": ["01", "1"]}, "--participant-label 1 matches nothing.*from 01"),
+        ({"task": ["a", "z"]}, "--task z matches nothing.*from a"),
+        ({"session": "1"}, "--session 1 matches nothing"),
+        ({"echo": 2}, "--echo 2 matches nothing"),
+        ({"derivatives": "nowhere"}, "is not a folder"),
+    ],
+)
+def test_a_filter_that_matches_nothing_is_refused(study, settings, message):
+    put(study, *bold(""))
+    with pytest.raises(InputError, match=message):
+        find(study, **settings)
+
+
+def test_a_folder_that_is_no_study_is_refused(tmp_path):
+    with pytest.raises(InputError, match="is not a folder"):
+        find(tmp_path / "absent")
+    with pytest.raises(InputError, match=r"no `sub-\*` folder"):
+        find(tmp_path)
+    put(tmp_path, "sub-01/anat/sub-01_T1w.nii")
+    with pytest.raises(InputError, match="holds no"):
+        find(tmp_path)
+
+
+def test_rest_and_subjects_with_no_series_are_left_out_and_that_is_said(study):
+    put(study, *bold(""), "sub-01_task-rest_bold.nii", "sub-02/anat/sub-02_T1w.nii")
+    notes = Notes()
+    assert [unit.name for unit in find(study, notes)] == ["sub-01_task-a"]
+    assert list(notes) == [
+        "task-rest has no events, and is left out.",
+        "Warning: There is nothing to fit for sub-02.",
+    ]
+    assert "has no events" in str(only(study, task="rest").problem)
+
+
+def test_space_picks_among_a_pipelines_series(study):
+    root = study / "derivatives" / "fmriprep"
+    put(root, *bold("space-T1w_desc-preproc", "space-MNI_res-2_desc-preproc"))
+    put(root, *bold("space-MNI_res-2_desc-smooth"), "sub-01_task-a_desc-confounds_timeseries.tsv")
+    with pytest.raises(InputError, match="MNI, T1w. Choose one with --space"):
+        find(root)
+    unit = only(root, space="MNI")
+    (run,) = unit.runs
+    assert (unit.name, unit.preprocessed) == ("sub-01_task-a_space-MNI_res-2", True)
+    assert (run.events, run.confounds.parent) == (study / "task-a_events.tsv", root / "sub-01/func")
+    put(study, *bold(""))
+    assert only(study, space="MNI").name == "sub-01_task-a"
+
+
+def test_confounds_are_found_for_every_run_or_for_none(study):
+    put(study, *bold("run-01", "run-02"))
+    assert [run.confounds for run in only(study).runs] == [None, None]
+    assert "no `_desc-confounds" in str(only(study, confound_columns="motion").problem)
+    tables = [f"sub-01_task-a_run-{n}_desc-confounds_timeseries.tsv" for n in (1, 2)]
+    first, second = study / "derivatives" / "one", study / "derivatives" / "two"
+    put(first, tables[0])
+    assert "run-02_bold.nii.gz has no `_desc-confounds" in str(only(study).problem)
+    put(first, tables[1])
+    assert [run.confounds.name for run in only(study).runs] == tables
+    put(second, *tables)
+    assert "--derivatives" in str(only(study).problem)
+    assert only(study, derivatives=second).runs[1].confounds == second / "sub-01/func" / tables[1]
