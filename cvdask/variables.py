@@ -50,5 +50,5 @@ VARIABLES: dict[str, Variable] = {
     "between_subject_sd": Variable("posterior mean spread of the subjects' effects", "percent"),
     "subjects": Variable("number of subjects with data", dtype="int16", outside=0),
     "parcel": Variable("parcel number", dtype="int32", outside=-1),
-    "mean_image": Variable("mean magnitude over time", _SIGNAL),
+    "mean_image": Variable("mean magnitude over time; for a group, relative", _SIGNAL),
 }

@@ -24,7 +24,7 @@ def staged(layout: Layout, step: str, overwrite: bool) -> Iterator[Layout]:
     """
     with _folder(layout.folder), _locked(layout):
         layout.refuse_results(step, overwrite)
-        aside = layout.folder / f".{layout.name('unfinished')}"
+        aside = layout.folder / f".{layout.name('cvdask-unfinished')}"
         shutil.rmtree(aside, ignore_errors=True)
         new = Layout(aside.absolute() / "new", layout.entities)
         try:
@@ -65,7 +65,7 @@ def _folder(folder: Path) -> Iterator[None]:
 @contextmanager
 def _locked(layout: Layout) -> Iterator[None]:
     """The system frees the lock when its process dies, so none goes stale."""
-    path = layout.folder / f".{layout.name('lock')}"
+    path = layout.folder / f".{layout.name('cvdask-lock')}"
     lock = FileLock(path, timeout=0)
     try:
         lock.acquire()

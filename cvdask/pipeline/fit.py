@@ -99,7 +99,7 @@ def fit_store(
     columns["mean_image"] = contents.quality["mean"][tuple(parcels.voxels.T)]
     findings: dict[str, Any] = {
         "data": "complex" if fitter.is_complex else "magnitude",
-        "unconverged_parcels": _unconverged(columns, parcels, settings, notes),
+        "unconverged_parcels": unconverged_parcels(columns, parcels, settings, notes),
     }
     if settings.null_checks:
         findings["null_check"] = null_check(store, design, settings, client, label)
@@ -135,9 +135,10 @@ def _check_traced(settings: Settings, labels: Array) -> None:
             )
 
 
-def _unconverged(
+def unconverged_parcels(
     columns: Columns, parcels: Parcellation, settings: Settings, notes: Notes
 ) -> list[int]:
+    """The numbers of the parcels whose chains fell short, with a warning if there are any."""
     numbers = np.repeat(np.arange(len(parcels)), parcels.sizes)
     flagged = np.unique(numbers[~columns["converged"].all(axis=1)]).tolist()
     if flagged:

@@ -30,7 +30,7 @@ def provenance(store: Store, design: Design, settings: Settings, notes: Notes) -
         "seed": settings.seed,
         "settings": json.dumps({k: v for k, v in recorded.items() if k not in unused}),
         "inputs": json.dumps([run.names for run in contents.series.runs]),
-        "versions": json.dumps({"cvdask": __version__} | {k: version(k) for k in _LIBRARIES}),
+        "versions": versions(),
         "notes": list(notes),
         "series_identity": store.identity,
     }
@@ -45,6 +45,11 @@ def provenance(store: Store, design: Design, settings: Settings, notes: Notes) -
         share = NormalDist().cdf(psi / math.sqrt(2) if settings.sampler == "exact" else psi)
         attributes |= {"prior_active": settings.prior_active, "psi": psi, "prior_share": share}
     return attributes
+
+
+def versions() -> str:
+    """The versions of cvdask and of the libraries that its results depend on, as JSON."""
+    return json.dumps({"cvdask": __version__} | {name: version(name) for name in _LIBRARIES})
 
 
 def model_settings(maps: xr.Dataset) -> Settings:

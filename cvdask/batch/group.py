@@ -1,0 +1,196 @@
+"""The group level: from the subjects' effects to one map for each task."""
+
+import json
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from cvdask.batch.alignment import Alignment, align_subject, check_overlap, plan_alignment
+from cvdask.batch.state import DONE, Status, study_status
+from cvdask.compute.errands import run_errands
+from cvdask.compute.graph import group_parcels
+from cvdask.errors import InputError
+from cvdask.io.bids import unit_name
+from cvdask.io.maps_store import write_dataset
+from cvdask.io.publish import staged
+from cvdask.layout import Layout
+from cvdask.maps import build_maps, complete
+from cvdask.model import group as model
+from cvdask.notes import Notes
+from cvdask.output.nifti import export_maps
+from cvdask.parcellation import Parcellation
+from cvdask.pipeline.fit import unconverged_parcels
+from cvdask.pipeline.provenance import versions
+from cvdask.prepare.parcels import parcellate
+from cvdask.records import Array, Columns, join_columns
+from cvdask.settings import Settings, flag, names_of
+
+_SETTINGS = ("threshold", "fdr", "iterations", "max_iterations", "chains", "seed")
+
+
+@dataclass(frozen=True, eq=False)
+class _Subjects:
+    """Where the aligned values are: workers read their own voxels from the files."""
+
+    files: list[Path]
+    conditions: list[list[str]]
+
+
+def fit_group(out_dir: Path, settings: Settings, client: Any) -> list[Path]:
+    """Fit each task and session that two or more subjects share. Returns the maps stores."""
+    notes = Notes()
+    others = settings.given - {*_SETTINGS, *names_of(("batch", "compute", "output", "report"))}
+    if others:
+        listed = ", ".join(map(flag, sorted(others)))
+        notes.warn(f"The group is fitted to the subjects' stored effects, whatever {listed} say.")
+    cohorts = _cohorts(out_dir, settings, notes)
+    plans = []
+    for units in cohorts:
+        said = Notes(notes)
+        plans.append((units, plan_alignment(units, settings, said), said))
+    return [_fit_cohort(*plan, out_dir / "group", settings, client) for plan in plans]
+
+
+def _cohorts(out_dir: Path, settings: Settings, notes: Notes) -> list[list[Status]]:
+    """The current results that the filters select, by all that their names share."""
+    statuses = study_status(out_dir)
+    filters = {"sub": settings.participant_label, "task": settings.task, "ses": settings.session}
+    for key, labels in filters.items():
+        wanted = {label.removeprefix(f"{key}-") for label in labels}
+        if missing := wanted - {status.entities.get(key) for status in statuses}:
+            raise InputError(f"{out_dir} has no results of {key}-{min(missing)}. Fit them first.")
+        statuses = [s for s in statuses if not wanted or s.entities.get(key) in wanted]
+    cohorts: dict[str, dict[str, Status]] = defaultdict(dict)
+    for status in statuses:
+        if status.state != DONE:
+            notes.warn(f"{status.name} is left out of the group: it is {status.state}.")
+            continue
+        name, subject = unit_name(_shared(status)), status.entities["sub"]
+        if subject in cohorts[name] and not settings.space:
+            raise InputError(f"{status.name} was fitted in several ways. Pick one with --space.")
+        if subject not in cohorts[name] or status.entities.get("space") == settings.space:
+            cohorts[name][subject] = status
+    if all(len(cohort) < 2 for cohort in cohorts.values()):
+        raise InputError(
+            f"{out_dir} has no task with current results of two subjects or more. "
+            "`cvdask status` shows what is there; run the participant level first."
+        )
+    for name in [name for name, cohort in cohorts.items() if len(cohort) < 2]:
+        notes.warn(f"{name} has one subject, so it gets no group map.")
+    return [list(cohort.values()) for cohort in cohorts.values() if len(cohort) >= 2]
+
+
+def _shared(unit: Status) -> dict[str, str]:
+    return {key: value for key, value in unit.entities.items() if key not in ("sub", "space")}
+
+
+def _fit_cohort(
+    units: list[Status],
+    alignment: Alignment,
+    notes: Notes,
+    folder: Path,
+    settings: Settings,
+    client: Any,
+) -> Path:
+    from cvdask.output.picture import draw_map
+
+    space = {"space": alignment.space} if alignment.space else {}
+    layout = Layout(folder, unit_name(_shared(units[0]) | space))
+    with staged(layout, "fit", overwrite=True) as aside:
+        with TemporaryDirectory(dir=aside.folder) as scratch:
+            files = [Path(scratch) / f"{number}.npy" for number in range(len(units))]
+            calls = [
+                partial(align_subject, unit.layout.maps, alignment.grid, transforms, file)
+                for unit, transforms, file in zip(units, alignment.transforms, files, strict=True)
+            ]
+            subjects = _Subjects(files, run_errands(client, "align", "group", calls))
+            maps = _group_maps(units, subjects, alignment, settings, client, notes)
+        write_dataset(aside.maps, maps, "maps")
+        export_maps(maps, aside)
+        if settings.report:
+            draw_map(maps, aside.path("map.png"))
+    return layout.maps
+
+
+def _group_maps(
+    units: list[Status],
+    subjects: _Subjects,
+    alignment: Alignment,
+    settings: Settings,
+    client: Any,
+    notes: Notes,
+) -> xr.Dataset:
+    names = _conditions(units, subjects, notes)
+    mean, covered = check_overlap(subjects.files, [unit.name for unit in units], notes)
+    parcels = Parcellation(parcellate(covered >= max(2, len(units) / 2), notes=notes))
+    calls = []
+    for numbers in group_parcels(parcels.sizes, settings.iterations):
+        regions = [
+            (n, parcels.voxels_of(n), parcels.voxels[parcels.rim_of(n, np.full(3, model.RIM))])
+            for n in numbers
+        ]
+        calls.append(partial(_sample, subjects, regions, names, settings.without_data()))
+    threshold = settings.threshold or model.THRESHOLD
+    found = join_columns(run_errands(client, "posterior", "group", calls))
+    columns = complete(found, threshold, settings.fdr, is_complex=False)
+    columns["mean_image"] = mean[tuple(parcels.voxels.T)]
+    unconverged = unconverged_parcels(columns, parcels, settings, notes)
+    for name, active in zip(names, columns["active"].sum(axis=0), strict=True):
+        notes.say(f"{name}: {active:,} voxels active in the group of {len(units)}.")
+    attributes = {
+        "model": "random-effects",
+        "seed": settings.seed,
+        "settings": json.dumps({name: getattr(settings, name) for name in _SETTINGS}),
+        "inputs": json.dumps([str(unit.layout.maps) for unit in units]),
+        "versions": versions(),
+        "notes": list(notes),
+        "unconverged_parcels": unconverged,
+    } | ({"fdr": settings.fdr} if settings.fdr else {"threshold": threshold})
+    return build_maps(columns, names, parcels, alignment.grid, attributes)
+
+
+def _conditions(units: Sequence[Status], subjects: _Subjects, notes: Notes) -> list[str]:
+    """The conditions and contrasts to map. They go by name, so a name must mean one thing."""
+    for setting in ("contrast", "hrf", "shift", "condition_column"):
+        if len({json.dumps(unit.settings.get(setting)) for unit in units}) > 1:
+            notes.warn(f"The subjects were fitted with different values of {flag(setting)}.")
+    counts = Counter(name for names in subjects.conditions for name in names)
+    for name in [name for name, count in counts.items() if count < len(units)]:
+        notes.say(f"Only {counts[name]} of the {len(units)} subjects have {name!r}.")
+    if max(counts.values()) < 2:
+        raise InputError(
+            f"{units[0].name} shares no condition with another subject. "
+            "Name the conditions alike in the events files."
+        )
+    return [name for name, count in counts.items() if count >= 2]
+
+
+def _sample(
+    subjects: _Subjects,
+    regions: list[tuple[int, Array, Array]],
+    names: list[str],
+    settings: Settings,
+) -> Columns:
+    spans = [np.concatenate([own, rim]) for _, own, rim in regions]
+    where = tuple(np.concatenate(spans).T)
+    values = np.full((len(where[0]), len(names), 2, len(subjects.files)), np.nan, np.float32)
+    for subject, (file, has) in enumerate(zip(subjects.files, subjects.conditions, strict=True)):
+        pairs = np.load(file, mmap_mode="r")[where][:, 1:].reshape(-1, len(has), 2)
+        for name in set(has) & set(names):
+            values[:, names.index(name), :, subject] = pairs[:, has.index(name)]
+    parts = np.split(values, np.cumsum([len(span) for span in spans])[:-1])
+    results = []
+    for (number, own, _), voxels, part in zip(regions, spans, parts, strict=True):
+        found = [
+            model.sample(part[:, c, 0], part[:, c, 1], voxels, number, name, settings)
+            for c, name in enumerate(names)
+        ]
+        results.append({k: np.column_stack([f[k][: len(own)] for f in found]) for k in found[0]})
+    return join_columns(results)
