@@ -1,5 +1,7 @@
 """Smooth fields over a slice, and a fit of one to an effect map that true responses can't sway."""
 
+from functools import cached_property
+
 import numpy as np
 
 from cvdask.records import Array
@@ -7,8 +9,13 @@ from cvdask.records import Array
 _POWERS = ((0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2))
 # The voxels that a slice needs for a field of each order, counted by their weights.
 _VOXELS_FOR_ORDER = (0, 20, 60)
-_SEARCHED_VOXELS = 400
-_RANDOM_STARTS = 30
+_SEARCHED_VOXELS = 300
+_STARTS = 30
+# One voxel this many deviations out would show in its neighbours' local means.
+_GROSS = 7
+_VOXELS_FOR_WIDE_MEANS = 500
+# For no field, a constant, a plane and a quadratic. Noise alone has a loss of 0.92, outliers 4.
+_COST_OF_ORDER = (0, 0.15, 0.3, 0.35)
 _MEDIAN_OF_NORMAL = 0.6745
 
 
@@ -43,89 +50,125 @@ def task_locked_field(
 
     `blank` is a map of noise alone. A term is kept as far as `gain` says that it changes anyway,
     or as far as it stands out here. Strong responses are set aside voxel by voxel, and weak ones
-    by their local means, in which a region stands out three times as far.
+    by their local means, in which a region stands out further.
     """
     used = weights > 0
     weights, local = weights[used], _LocalMeans(positions[used])
     maps = np.vstack([effect, blank, basis])[:, used]
     root = np.sqrt(weights)
-    coefficients, scale = _robust_fit(maps * root)
-    trust = _trust((maps[0] - coefficients @ maps[2:]) * root, 1.4 * scale)
-    local_scale = scale
+    white = _Regression(maps * root)
     regional = len(weights) >= _VOXELS_FOR_ORDER[2]
+    coefficients, trust = basis[:, used] @ (maps[0] * weights), np.ones(len(weights))
+    errors = np.abs(white.errors(coefficients))
+    scale = max(white.noise, _spread(errors))
+    if not regional or errors.max() > _GROSS * white.noise:
+        coefficients, scale = white.robust_fit()
+        trust = _trust(white.errors(coefficients), 1.4 * scale)
+    local_scale = scale
     if regional:
-        coefficients, local_scale = _robust_fit(local(maps, weights * trust)[:, trust > 0])
-    for _ in range(3):
-        left = maps[0] - coefficients @ maps[2:]
-        trust = _trust(left * root, 1.4 * scale)
+        means = _Regression(local(maps, weights * trust)[:, trust > 0])
+        coefficients, local_scale = means.robust_fit()
+    for _ in range(2):
+        errors = white.errors(coefficients)
+        trust = _trust(errors, 1.4 * scale)
         if regional:
-            trust *= _trust(local(left[None], weights * trust)[0], local_scale)
-        coefficients = coefficients + _solve(maps[2:] * root, left * root, trust[None])[0]
+            trust *= _trust(local(errors[None] / root, weights * trust)[0], local_scale)
+        coefficients = white.fit(trust)
     # Leave a term that noise could give, or that is too small to matter to any voxel.
     least = max(3 * max(scale, local_scale), 0.1 * scale * np.sqrt(len(weights)))
     return coefficients * np.maximum(gain, ramp(np.abs(coefficients) / least, 1, 1.5))
 
 
 class _LocalMeans:
-    """Weighted means over 3 x 3 voxels, scaled so that white noise keeps its variance."""
+    """Weighted means over squares of voxels, scaled so that white noise keeps its variance."""
 
     def __init__(self, positions: Array) -> None:
+        self._side = 5 if len(positions) >= _VOXELS_FOR_WIDE_MEANS else 3
         x, y = (positions - positions.min(axis=0)).astype(np.intp).T
-        self._shape = (x.max() + 3, y.max() + 3)
-        self._into = (x + 1) * self._shape[1] + y + 1
-        self._out_of = x * (self._shape[1] - 2) + y
+        self._shape = (x.max() + 1, y.max() + 1)
+        self._places = x * self._shape[1] + y
 
     def __call__(self, maps: Array, weights: Array) -> Array:
         grid = np.zeros((len(maps) + 1, self._shape[0] * self._shape[1]))
-        grid[:, self._into] = np.vstack([weights, maps * weights])
-        grid = grid.reshape(-1, *self._shape)
-        grid = grid[:, :-2] + grid[:, 1:-1] + grid[:, 2:]
-        grid = grid[:, :, :-2] + grid[:, :, 1:-1] + grid[:, :, 2:]
-        sums = grid.reshape(len(grid), -1).take(self._out_of, axis=1)
+        grid[:, self._places] = np.vstack([weights, maps * weights])
+        rows, columns = (np.tri(n, k=self._side // 2) for n in self._shape)
+        grid = (rows * rows.T) @ grid.reshape(-1, *self._shape) @ (columns * columns.T)
+        sums = grid.reshape(len(grid), -1).take(self._places, axis=1)
         return sums[1:] / np.sqrt(np.maximum(sums[0], 1e-300))
 
 
-def _robust_fit(maps: Array) -> tuple[Array, float]:
-    """Fit row 0 by the rows from 2, through the best-fitting half. Row 1 is noise alone.
+class _Regression:
+    """Fits row 0 of (row, voxel) maps by the rows from 2. Row 1 holds noise alone."""
 
-    Returns the coefficients and the scale of the noise.
-    """
-    rng = np.random.default_rng(0)
-    chosen = rng.permutation(maps.shape[1])[:_SEARCHED_VOXELS]
-    values, terms = maps[0, chosen], maps[2:, chosen]
-    count, half = len(values), len(values) // 2
-    subsets = np.zeros((_RANDOM_STARTS, count))
-    np.put_along_axis(subsets, rng.integers(count, size=(len(subsets), 2 * len(terms) - 1)), 1, 1)
-    fits = np.vstack([np.zeros((2, len(terms))), _solve(terms, values, subsets)])
-    fits[1, 0] = np.median(values / terms[0])
-    for keep in (8, 3, 3, 1):
-        errors = np.abs(values - fits @ terms)
-        limit = np.partition(errors, half, axis=1)[:, half]
-        best = np.argsort(limit, kind="stable")[:keep]
-        fits = _solve(terms, values, errors[best] <= 1.5 * limit[best, None])
-    errors = np.abs(values - fits[0] @ terms)
-    scale = max(np.median(np.abs(maps[1])) / _MEDIAN_OF_NORMAL, _spread(errors), 1e-300)
-    # Where a response fills half of the slice, no field at all is the likelier reading.
-    if np.mean(np.abs(values) > 3 * scale) <= 1.5 * np.mean(errors > 3 * scale):
-        return np.zeros(len(terms)), scale
-    return fits[0], scale
+    def __init__(self, maps: Array) -> None:
+        self._maps, self._values, self._terms = maps, maps[0], maps[2:]
+        self.noise = max(_spread(np.abs(maps[1])), 1e-300)
+
+    def errors(self, coefficients: Array) -> Array:
+        """What the (..., term) coefficients leave."""
+        return self._values - coefficients @ self._terms
+
+    def fit(self, weights: Array, sizes: Array | None = None) -> Array:
+        """Least squares for each row of the weights, with the first `sizes` terms or all."""
+        count = len(self._terms)
+        sums = (weights @ self._products).reshape(*weights.shape[:-1], count + 1, count)
+        if sizes is not None:
+            wanted = np.arange(count) < sizes[..., None]
+            sums *= wanted[..., None, :]
+            sums[..., 1:, :] *= wanted[..., None]
+        return np.linalg.solve(sums[..., 1:, :] + self._ridge, sums[..., 0, :, None])[..., 0]
+
+    def robust_fit(self) -> tuple[Array, float]:
+        """Coefficients that a minority of the voxels can't sway, and the scale of the noise.
+
+        A curved field can mimic a large region at the slice's edge, so a simpler field is
+        preferred unless it fits clearly worse.
+        """
+        rng, count = np.random.default_rng(0), len(self._terms)
+        few = _Regression(self._maps[:, rng.permutation(len(self._values))[:_SEARCHED_VOXELS]])
+        fits = few._best_halves(np.array(sorted({1, min(3, count), count})), rng)
+        fits = np.vstack([np.zeros(count), fits])
+        errors = np.abs(few.errors(fits))
+        least = _spread(errors[-1])
+        unit = max(self.noise, 0.6 * least)
+        losses = (np.minimum(errors / unit, 2) ** 2).mean(axis=1)
+        best = np.argmin(losses + _COST_OF_ORDER[: len(fits)])
+        return fits[best], max(self.noise, min(_spread(errors[best]), least))
+
+    def _best_halves(self, sizes: Array, rng: np.random.Generator) -> Array:
+        """Least trimmed squares with each number of terms: random starts, of which few go on."""
+        voxels, sizes = len(self._values), sizes[:, None]
+        subsets = np.zeros((len(sizes), _STARTS, voxels))
+        for subset, size in zip(subsets, sizes[:, 0], strict=True):
+            np.put_along_axis(subset, rng.integers(voxels, size=(_STARTS, 2 * size - 1)), 1, 1)
+        fits, rows = self.fit(subsets, sizes), np.arange(len(sizes))[:, None]
+        for keep, reach in ((4, 1), (2, 1), (1, 1.5), (1, 2)):
+            errors = np.abs(self.errors(fits))
+            limit = np.sort(errors)[..., voxels // 2]
+            best = rows, np.argsort(limit, kind="stable")[:, :keep]
+            fits = self.fit(1.0 * (errors[best] <= reach * limit[best][..., None]), sizes)
+        return fits[:, 0]
+
+    @cached_property
+    def _products(self) -> Array:
+        rows = np.vstack([self._values, self._terms])
+        return (rows[:, None] * self._terms).reshape(-1, len(self._values)).T
+
+    @cached_property
+    def _ridge(self) -> Array:
+        """Too small to bias a fit, it keeps a degenerate subset solvable."""
+        return 1e-13 * np.diag((self._terms**2).sum(axis=1) + 1e-280)
 
 
 def _spread(errors: Array) -> float:
     """The deviation of the errors that are noise. Outliers inflate a first guess, so drop them."""
-    spread = np.quantile(errors, 0.35) / 0.4538
+    ordered = np.sort(errors)
+    spread = ordered[int(0.35 * len(ordered))] / 0.4538  # That quantile of a normal's size.
     for _ in range(2):
-        spread = np.median(errors[errors <= 3 * spread]) / _MEDIAN_OF_NORMAL
+        spread = ordered[np.searchsorted(ordered, 3 * spread, "right") // 2] / _MEDIAN_OF_NORMAL
     return float(spread)
 
 
 def _trust(errors: Array, scale: float) -> Array:
     """Redescending weights: full within 2.5 deviations, and none past 3.5."""
     return 1 - ramp(np.abs(errors) / scale, 2.5, 3.5)
-
-
-def _solve(terms: Array, values: Array, weights: Array) -> Array:
-    """One weighted least-squares fit for each row of `weights`."""
-    weighted = weights[:, None] * terms
-    gram = weighted @ terms.T + 1e-13 * np.diag((terms**2).sum(axis=1) + 1e-280)
-    return np.linalg.solve(gram, (weighted @ values)[..., None])[..., 0]

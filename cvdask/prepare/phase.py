@@ -11,25 +11,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvdask.prepare.field import field_basis, ramp, task_locked_field
+from cvdask.prepare.time_basis import TimeBasis, time_basis
 from cvdask.records import Array
 
 _MIN_FREEDOM = 3
 _REWEIGHTINGS = 4
 # Below this, in rad², a variance is the rounding of float32.
 _LEAST_VARIANCE = 1e-12
-
-
-@dataclass(frozen=True, eq=False)
-class _TimeBasis:
-    """The design over the valid volumes. Every column has a mean of zero."""
-
-    slow: Array
-    """(time, column) orthonormal basis of the nuisance regressors."""
-    task: Array
-    """(time, condition) the responses, mixed so that `effect` is their least-squares estimator."""
-    effect: Array
-    """(time, condition) what the responses add to `slow`, orthonormal."""
-    freedom: int
+# Above this a voxel's unwrapping may slip, and its own drift is not to be trusted.
+_NOISE_VARIANCE = (0.25, 0.5)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +57,7 @@ def correct_slice(
     angles, offsets, weights = _unwrap(values, times)
     share = (weights / (weights.sum() or 1)).astype(np.float32)
     before = after = angles @ share + offsets * weights.any()
-    design = _time_basis(task[times], nuisance[times])
+    design = time_basis(times, task, nuisance)
     if np.count_nonzero(weights) > 1 and design.freedom >= _MIN_FREEDOM:
         turn = _artefact(angles, offsets, weights, positions, design)
         if turn is not None:
@@ -100,78 +90,74 @@ def _unwrap(values: Array, times: Array) -> tuple[Array, Array, Array]:
     return angles, np.unwrap(offsets), has_signal / noise
 
 
-def _time_basis(task: Array, nuisance: Array) -> _TimeBasis:
-    slow, task = _unit_columns(nuisance), _unit_columns(task)
-    slow, strength, _ = np.linalg.svd(slow, full_matrices=False)
-    slow = slow[:, strength > 1e-7]
-    added = task - slow @ (slow.T @ task)
-    _, strength, axes = np.linalg.svd(added, full_matrices=False)
-    # A run may lack what tells two conditions apart. Of all orthonormal mixtures, this one stays
-    # nearest to the conditions, so that each effect map keeps its own regions.
-    axes, strength = axes[strength > 1e-4], strength[strength > 1e-4]
-    mixture = (axes.T / strength) @ axes
-    mixture = mixture[:, np.linalg.norm(axes, axis=0) > 1e-3]
-    freedom = len(task) - 1 - slow.shape[1] - len(strength)
-    return _TimeBasis(slow, task @ mixture, added @ mixture, freedom)
-
-
-def _unit_columns(columns: Array) -> Array:
-    centred = columns - columns.mean(axis=0, dtype=float)
-    size = np.linalg.norm(centred, axis=0)
-    varies = size > 1e-9 * np.linalg.norm(columns, axis=0)
-    return centred[:, varies] / size[varies]
-
-
 def _artefact(
-    angles: Array, offsets: Array, weights: Array, positions: Array, design: _TimeBasis
+    angles: Array, offsets: Array, weights: Array, positions: Array, design: TimeBasis
 ) -> Array | None:
     """The (time, voxel) turn that is no response, or None if there is none. Spoils `angles`."""
-    count, conditions = len(angles), design.effect.shape[1]
+    count, conditions = design.effect.shape
     model = np.column_stack([design.effect, design.slow, np.full(count, count**-0.5)])
-    offset_fit = model.T @ offsets
-    model32 = model.astype(np.float32)
     angles -= angles[0].copy()
-    fit = model32.T @ angles
-    work = model32 @ fit
+    fit, offset_fit = model.T.astype(np.float32) @ angles, model.T @ offsets
+    work = model.astype(np.float32) @ fit
     angles -= work
     field = _fit_volumes(angles, work, offsets - model @ offset_fit, weights, positions, design)
     fit = fit + offset_fit[:, None]
-    effects = fit[:conditions]
-    drift = fit[conditions:-1] - (design.slow.T @ design.task) @ effects
-
-    slow_courses = drift @ (field.basis * field.weights).T
-    courses = field.courses + design.slow @ slow_courses
-    expected = (field.basis * field.weights) ** 2 @ field.variance
-    gain = ramp((courses**2).sum(axis=0) / count / expected, 2, 4)
-    gain[0] = max(gain[0], np.abs(offsets - offsets.mean()).max() > np.pi / 2)
-    drift -= (slow_courses * gain) @ field.basis
-    # Small drift is the regression's to remove. Large drift turns phase into magnitude.
-    drift *= ramp((drift**2).sum(axis=0) / count / field.variance, 0.25, 1)
-    drift *= 1 - ramp(field.variance, 0.25, 0.5)
-
-    blanks = _quadrature(design).astype(np.float32).T @ field.rest
-    locked = np.zeros((conditions, len(gain)))
-    for number, (effect, blank) in enumerate(zip(effects, blanks, strict=True)):
-        locked[number] = task_locked_field(
-            effect, blank, field.basis, field.weights, positions, gain
-        )
-    courses = courses * gain + design.task @ locked
-    if not courses.any() and not drift.any():
+    courses, gain, own = _split(fit[:conditions], fit[conditions:-1], field, positions, design)
+    if not courses.any() and not own.any():
         return None
+
     # Jumps add up to many turns, too many for float32. The first term is the same everywhere.
-    offset = courses[:, 0] * field.basis[0, 0]
-    courses[:, 0] = (offset - 2 * np.pi * np.rint(offset / (2 * np.pi))) / field.basis[0, 0]
-    turn = np.matmul(
-        np.hstack([courses, design.slow]).astype(np.float32),
-        np.vstack([field.basis, drift]).astype(np.float32),
-        out=angles,
-    )
+    whole_turn = 2 * np.pi / field.basis[0, 0]
+    courses[:, 0] -= whole_turn * np.rint(courses[:, 0] / whole_turn)
+    in_time = np.hstack([courses, design.slow, design.trend]).astype(np.float32)
+    turn = np.matmul(in_time, np.vstack([field.basis, own]).astype(np.float32), out=angles)
     # In a small slice the fit takes much of the noise too. Put that back, or the models would
     # find the phase quieter than the magnitude, and be too sure of both.
     taken = np.minimum((gain * (2 - gain)) @ field.leverage, 0.9)
-    if taken.max() > 0.01:
-        turn -= field.rest * ((1 - taken) ** -0.5 - 1).astype(np.float32)
+    if taken.max() > 0.02:
+        turn -= np.multiply(field.rest, ((1 - taken) ** -0.5 - 1).astype(np.float32), out=work)
     return turn
+
+
+def _split(
+    effects: Array, slow: Array, field: _Field, positions: Array, design: TimeBasis
+) -> tuple[Array, Array, Array]:
+    """Decide what to remove, given the voxels' coefficients of the task and of the nuisance.
+
+    Returns the field's (time, term) courses, how far each term is removed, and the voxels' own
+    drift, as coefficients of the nuisance and then of the trends.
+    """
+    probes = np.hstack([design.blank, design.trend_estimator]).T.astype(np.float32) @ field.rest
+    blanks, trends = np.split(probes, [len(effects)])
+    trends = _clear_trends(trends, blanks, field)
+    trend_in_task = design.effect.T @ design.trend
+    effects = effects - trend_in_task @ trends
+    drift = slow - (design.slow.T @ design.task) @ effects
+
+    estimator = field.basis * field.weights
+    slow_courses = drift @ estimator.T
+    courses = field.courses + design.slow @ slow_courses
+    gain = ramp((courses**2).mean(axis=0) / (estimator**2 @ field.variance), 2, 4)
+    drift -= (slow_courses * gain) @ field.basis
+    # Small drift is the regression's to remove. Large drift turns phase into magnitude.
+    drift *= ramp((drift**2).sum(axis=0) / len(courses) / field.variance, 0.25, 1)
+    own = np.vstack([drift, trends]) * (1 - ramp(field.variance, *_NOISE_VARIANCE))
+
+    # The field's own trend tells much of its task-locked part, which leaves less to search for.
+    locked = trend_in_task @ design.trend_estimator.T @ field.courses * gain
+    for known, effect, blank in zip(locked, effects - locked @ field.basis, blanks, strict=True):
+        known += task_locked_field(effect, blank, field.basis, field.weights, positions, gain)
+    return courses * gain + design.task @ locked, gain, own
+
+
+def _clear_trends(trends: Array, blanks: Array, field: _Field) -> Array:
+    """The voxels' trends, as far as they stand out from slow noise, alone or over the slice."""
+    used = field.weights > 0
+    if not trends.size:
+        return trends
+    colour = (blanks[:, used] ** 2 / field.variance[used]).mean() if blanks.size else 1
+    power = (trends**2).mean(axis=0) / field.variance / max(colour, 1)
+    return trends * ramp(np.maximum(power / 4, power[used].mean()), 3, 5)
 
 
 def _fit_volumes(
@@ -180,36 +166,21 @@ def _fit_volumes(
     offsets: Array,
     precision: Array,
     positions: Array,
-    design: _TimeBasis,
+    design: TimeBasis,
 ) -> _Field:
     """Fit each volume, turning down the voxels that the field and the design explain badly."""
-    weights = precision
-    for attempt in range(_REWEIGHTINGS):
-        basis = field_basis(positions, weights)
+    better = precision
+    for _ in range(_REWEIGHTINGS):
+        weights, basis = better, field_basis(positions, better)
         courses = residuals @ (basis * weights).T.astype(np.float32)
-        np.matmul(courses, basis.astype(np.float32), out=rest)
-        np.subtract(residuals, rest, out=rest)
+        np.subtract(residuals, np.matmul(courses, basis.astype(np.float32), out=rest), out=rest)
         leverage = basis**2 * weights
-        kept = design.freedom * np.maximum(1 - leverage.sum(axis=0), 0.1)
-        variance = np.maximum(np.einsum("tv,tv->v", rest, rest) / kept, _LEAST_VARIANCE)
+        freedom = design.freedom * np.maximum(1 - leverage.sum(axis=0), 0.1)
+        variance = np.maximum(np.einsum("tv,tv->v", rest, rest) / freedom, _LEAST_VARIANCE)
         better = np.minimum(precision, 1 / variance)
-        moved = np.abs(better / better.sum() - weights / weights.sum()).sum()
-        if attempt == _REWEIGHTINGS - 1 or (
-            moved < 0.2 and (better > weights / 4)[weights > 0].all()
-        ):
+        change = np.log(better[weights > 0] / weights[weights > 0])
+        if np.abs(change - np.median(change)).max() < np.log(4):
             break
-        weights = better
     courses = courses.astype(float)
     courses[:, 0] += offsets / basis[0, 0]
     return _Field(basis, weights, courses, rest, variance, leverage)
-
-
-def _quadrature(design: _TimeBasis) -> Array:
-    """Estimators with the task's spectrum that the task does not reach.
-
-    Their maps show what noise alone does to an effect map, whatever its colour and smoothness.
-    """
-    shifted = np.fft.irfft(1j * np.fft.rfft(design.effect, axis=0), len(design.effect), axis=0)
-    for basis in (design.slow, design.effect):
-        shifted -= basis @ (basis.T @ shifted)
-    return shifted / np.maximum(np.linalg.norm(shifted, axis=0), 1e-6)

@@ -20,11 +20,14 @@ from cvdask.records import Array
 # All in voxels.
 _LINEAR_RANGE = 0.15
 _FAR = 0.7
+_SETTLED = 0.1
 _NEGLIGIBLE = 0.02
 _WIDE_BLUR = 3.0
 
-_ROUNDS, _ITERATIONS = 8, 4
+_ROUNDS, _ITERATIONS = 10, 3
+_LEAST_OVERLAP = 0.2
 _LEAST_MATCH = 0.8
+_SHIFTS = np.arange(6) < 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,9 +97,11 @@ class Registrar:
             values = head.lattice.sample(volume)
             step, left = gauge.read(values)
             if head.distance(step) > _LINEAR_RANGE or not _matches(values, left):
-                is_far = head.distance(step) > _FAR or not _matches(values, left)
-                matrix = self._wide.register(volume, trusted) if is_far else trusted
-                matrix = self._sharp.register(volume, matrix)
+                matrix = trusted
+                if head.distance(step) > _FAR or not _matches(values, left):
+                    matrix = self._wide.register(volume, matrix, head.free & _SHIFTS)
+                    matrix = self._wide.register(volume, matrix, head.free)
+                matrix = self._sharp.register(volume, matrix, head.free)
                 candidate = self._gauge(matrix, volume)
                 left = candidate.read(values)[1]
                 if _matches(values, left):
@@ -118,7 +123,7 @@ class Registrar:
 
 
 def _matches(values: Array, unexplained: Array) -> bool:
-    return bool(unexplained.var() < (1 - _LEAST_MATCH) * values.var() and unexplained.size)
+    return bool(unexplained.var() < (1 - _LEAST_MATCH) * values.var())
 
 
 class _Template:
@@ -138,17 +143,39 @@ class _Template:
 
     @cached_property
     def _curvature(self) -> Array:
-        """The Hessian of the mean squared difference, with which few steps are needed."""
-        slopes = self._lattice.slopes(self._reference, self._head.pivot)[[3, 4, 5, 0, 1, 2]]
+        """The Hessian of the mean squared difference, in ITK's order: turns, then shifts."""
+        slopes = np.roll(self._lattice.slopes(self._reference, self._head.pivot), 3, axis=0)
         return 2 * slopes @ slopes.T / slopes.shape[1] + 1e-12 * np.eye(6)
 
-    def register(self, volume: Array, start: Array) -> Array:
-        """The matrix that takes a point of the volume to the same tissue in the reference."""
+    def register(self, volume: Array, matrix: Array, free: Array) -> Array:
+        """Improve the matrix that takes a point of the volume to that tissue in the reference."""
+        head, lattice = self._head, self._lattice
+        method, values = self._method(free), lattice.sample(volume)
+        for _ in range(_ROUNDS):
+            expected = self.seen_from(matrix)
+            seen = np.isfinite(expected)
+            if seen.mean() < _LEAST_OVERLAP or not values[seen].sum():
+                break
+            gain = expected[seen].sum() / values[seen].sum()
+            transform = self._transform(matrix)
+            method.SetInitialTransform(transform, inPlace=True)
+            try:
+                fixed = self._image(gain * values.reshape(lattice.shape), lattice.axes)
+                method.Execute(fixed, self._moving)
+            except RuntimeError:  # The images have ceased to overlap.
+                break
+            movement = np.roll(transform.GetParameters(), 3)
+            before, matrix = matrix, rigid_matrix(movement, np.array(transform.GetCenter()))
+            if head.distance(movement_of(matrix @ np.linalg.inv(before), head.pivot)) < _SETTLED:
+                break
+        return matrix
+
+    def _method(self, free: Array) -> Any:
+        """Gradient descent, scaled by the curvature so that it is nearly Newton's method."""
         import SimpleITK as sitk
 
-        head, lattice = self._head, self._lattice
         scales = np.diag(self._curvature)
-        rate = 1.3 / np.linalg.eigvalsh(self._curvature / np.outer(scales, scales) ** 0.5)[-1]
+        rate = 0.9 / np.linalg.eigvalsh(self._curvature / np.outer(scales, scales) ** 0.5)[-1]
         method = sitk.ImageRegistrationMethod()
         method.SetNumberOfThreads(1)
         method.SetNumberOfWorkUnits(1)
@@ -157,20 +184,8 @@ class _Template:
         method.MetricUseMovingImageGradientFilterOff()
         method.SetOptimizerAsGradientDescent(rate, _ITERATIONS, estimateLearningRate=method.Never)
         method.SetOptimizerScales(scales.tolist())
-        method.SetOptimizerWeights(np.roll(head.free, 3).astype(float).tolist())
-        transform = self._transform(start)
-        method.SetInitialTransform(transform, inPlace=True)
-        fixed = self._image(lattice.sample(volume).reshape(lattice.shape), lattice.axes)
-        movement = movement_of(start, head.pivot)
-        for _ in range(_ROUNDS):
-            try:
-                method.Execute(fixed, self._moving)
-            except RuntimeError:  # The images no longer overlap.
-                return start
-            before, movement = movement, np.roll(transform.GetParameters(), 3)
-            if head.distance(movement - before) < 2 * _LINEAR_RANGE / lattice.widths.max() ** 2:
-                break
-        return rigid_matrix(movement, head.pivot)
+        method.SetOptimizerWeights(np.roll(free, 3).astype(float).tolist())
+        return method
 
     def seen_from(self, matrix: Array) -> Array:
         """The reference at the lattice's points, were the head in this pose; NaN where unseen."""
@@ -186,10 +201,12 @@ class _Template:
     def _transform(self, matrix: Array) -> Any:
         import SimpleITK as sitk
 
+        # Turn about the head where it now is, or turns and shifts would be confounded.
+        pivot = np.linalg.solve(matrix, np.r_[self._head.pivot, 1])[:3]
         transform = sitk.Euler3DTransform()
         transform.SetComputeZYX(True)
-        transform.SetCenter(self._head.pivot.tolist())
-        transform.SetParameters(np.roll(movement_of(matrix, self._head.pivot), 3).tolist())
+        transform.SetCenter(pivot.tolist())
+        transform.SetParameters(np.roll(movement_of(matrix, pivot), 3).tolist())
         return transform
 
     def _image(self, values: Array, axes: Sequence[Array]) -> Any:

@@ -131,11 +131,12 @@ def _places(shape: Shape, movement: Array) -> Array:
 def _head(places: Array, shape: Shape, strength: float) -> tuple[Array, Array, Array, Array]:
     """The magnitude and phase at rest, and the change of each at the peak of the response."""
     x, y, z = places
-    sharpness = float(np.mean(shape[:2])) / 2
 
     def inside(centre: tuple[float, ...], radii: tuple[float, ...]) -> Array:
         """1 in an ellipsoid and 0 outside, with an edge about a voxel wide."""
-        depth = (1 - _distance(places, centre, radii)) * min(radii) * sharpness
+        distance = _distance(places, centre, radii) + 1e-6
+        in_voxels = tuple(r * r * n / 2 for r, n in zip(radii, shape, strict=True))
+        depth = (1 - distance) * distance / (_distance(places, centre, in_voxels) + 1e-9)
         return 0.5 + 0.5 * np.tanh(1.5 * depth)
 
     folds = np.sin(11 * x + 2 * np.sin(5 * y)) * np.sin(9 * y + 4 * z) + 0.6 * np.sin(8 * z - 5 * x)
