@@ -45,6 +45,7 @@ class Part:
         """The stored (slice, voxel) values of one volume."""
         return self.planes(time, np.arange(self.slices))
 
+    @np.errstate(invalid="ignore", over="ignore")
     def scaled(self, stored: Array) -> Array:
         """Stored values as float32 or complex64, with the header's scaling. May be in place."""
         values = stored.astype(np.complex64 if stored.dtype.kind == "c" else np.float32, copy=False)

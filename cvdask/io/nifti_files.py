@@ -29,9 +29,9 @@ MAX_VALUES = 2**35
 
 _NAME = re.compile(r"\.((nii|hdr|img)(\.(gz|bz2))?|mg[hz])$", re.IGNORECASE)
 _BEST_DEFLATE_RATIO = 1032
-_PADDING_READ = 64 << 20
+_MOST_PADDING = 4096
 _COPY_AGAIN = "Copy or convert it again."
-_DAMAGE = (EOFError, OSError, zlib.error, isal_zlib.error)
+_DAMAGE: tuple[Any, ...] = (OSError, zlib.error, isal_zlib.error)
 
 
 def open_image(source: Any, what: str) -> tuple[Any, str]:
@@ -75,7 +75,7 @@ def stored_volumes(image: Any, name: str) -> Iterator[Array]:
     size = math.prod(shape) * image.dataobj.dtype.itemsize
     opener = igzip.open if _is_gzip(path) else ImageOpener
     with _reading(name), opener(path, "rb") as file:
-        file.seek(image.dataobj.offset)
+        file.seek(_offset(image, path))
         for volume in range(volumes):
             if len(stored := file.read(size)) != size:
                 raise InputError(
@@ -83,9 +83,13 @@ def stored_volumes(image: Any, name: str) -> Iterator[Array]:
                     + _COPY_AGAIN
                 )
             yield np.frombuffer(stored, image.dataobj.dtype).reshape(shape, order="F")
-        for _ in range(_PADDING_READ >> 16):  # gzip checks its CRC only on reaching the end.
-            if not file.read(1 << 16):
-                break
+        # Reading on to the end also makes gzip check its CRC.
+        spare = max(size, _MOST_PADDING)
+        if len(file.read(spare)) == spare:
+            raise InputError(
+                f"{name} holds more data than its header describes, so its shape or type is in "
+                f"doubt. {_COPY_AGAIN}"
+            )
 
 
 @contextmanager
@@ -176,7 +180,7 @@ def _check_size(image: Any, name: str) -> None:
             "If its header is sound, crop or split it."
         )
     if (path := _path_of(image)) is not None:
-        _check_length(path, image.dataobj.offset, size, f"{name} is truncated", claim)
+        _check_length(path, _offset(image, path), size, f"{name} is truncated", claim)
 
 
 def _check_length(path: str, offset: int, size: int, fault: str, claim: str) -> None:
@@ -201,3 +205,10 @@ def _path_of(image: Any) -> str | None:
     if type(proxy) is ArrayProxy and isinstance(proxy.file_like, str | os.PathLike):
         return os.fspath(proxy.file_like) if proxy.order == "F" else None
     return None
+
+
+def _offset(image: Any, path: str) -> int:
+    """Where the values start. In a .nii file, the standard reads 0 as the header's end."""
+    single = re.search(r"\.nii(\.\w+)?$", path, re.IGNORECASE)
+    least = getattr(image.header, "single_vox_offset", 0) if single else 0
+    return int(image.dataobj.offset or least)

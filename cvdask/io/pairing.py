@@ -14,7 +14,7 @@ from cvdask.io.loading import LoadedRun, Part
 from cvdask.io.nifti_files import dimensions
 from cvdask.io.phase_units import filled_range, units_of_range
 from cvdask.io.sidecars import name_entities
-from cvdask.io.timing import same_time
+from cvdask.io.timing import is_number, same_time
 from cvdask.notes import Notes
 from cvdask.records import Array
 
@@ -52,9 +52,7 @@ def check_headers(
     ]
     for key in ("RepetitionTime", "EchoTime"):
         first, second = (sidecar.get(key) for sidecar in sidecars)
-        if all(isinstance(v, int | float) for v in (first, second)) and not same_time(
-            first, second
-        ):
+        if is_number(first) and is_number(second) and not same_time(first, second):
             differing.append(key)
     if differing:
         raise InputError(

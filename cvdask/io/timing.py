@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 
@@ -28,7 +28,7 @@ def repetition_time(
     in_header = value * seconds if seconds and _plausible(value * seconds) else None
     if given is not None:
         stated = sidecar.get("RepetitionTime")
-        if _is_number(stated) and not same_time(given, stated):
+        if is_number(stated) and not same_time(given, stated):
             notes.warn(f"--tr is {given:g} s, and is used, but the sidecar says {stated:g}.")
         else:
             notes.say(f"The TR is {given:g} s, as given.")
@@ -97,7 +97,7 @@ def slice_times(sidecar: Sidecar, grid: Grid, tr: float, name: str) -> tuple[flo
         return None
     times = times if isinstance(times, list) else [times]
     slices = grid.shape[grid.slice_axis]
-    if not all(map(_is_number, times)):
+    if not all(map(is_number, times)):
         fault = "is not a list of numbers"
     elif len(times) != slices:
         fault = f"has {len(times)} entries, but the image has {slices} slices"
@@ -116,7 +116,7 @@ def slice_times(sidecar: Sidecar, grid: Grid, tr: float, name: str) -> tuple[flo
 def _sidecar_tr(sidecar: Sidecar, name: str) -> float | None:
     tr = _number(sidecar, "RepetitionTime", name)
     if tr is None and (times := sidecar.get("VolumeTiming")) is not None:
-        listed = isinstance(times, list) and len(times) > 1 and all(map(_is_number, times))
+        listed = isinstance(times, list) and len(times) > 1 and all(map(is_number, times))
         steps = np.diff(np.array(times, float)) if listed else None
         if steps is None or times[0] != 0 or not same_time(steps.min(), steps.max()):
             raise InputError(
@@ -144,7 +144,8 @@ def _plausible(tr: float) -> bool:
     return _SHORTEST_TR <= tr < _LONGEST_TR
 
 
-def _is_number(value: Any) -> Any:
+def is_number(value: Any) -> TypeGuard[float]:
+    """Whether a sidecar's value is a finite number of a sane size."""
     return isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < 1e12
 
 
@@ -154,6 +155,6 @@ def _number(sidecar: Sidecar, key: str, name: str) -> float | None:
         return None
     if isinstance(value, str) and value.replace(".", "", 1).isdecimal():
         value = float(value)
-    if not _is_number(value):
+    if not is_number(value):
         raise InputError(f"{key} is {value!r:.40} in the sidecar of {name}. Make it seconds.")
     return float(value)

@@ -12,7 +12,7 @@ from cvdask.notes import Notes
 from cvdask.records import Array
 
 _NOISE_TSNR = 4.0  # The magnitude of pure noise has a mean of 1.9 standard deviations.
-_CUT = 0.15
+_CUT, _BRIGHT = 0.15, 0.5  # As shares of the way from the background to the object.
 _SPECK = 0.02
 _ROUNDING = 1e-6
 _PIECE_VALUES = 1 << 17
@@ -52,9 +52,10 @@ def compute_mask(mean: Array, sd: Array, notes: Notes) -> Array:
     held = (mean != 0) | (sd > 0)
     stripped = held.mean() < 0.8
     live = sd > 0
-    cut = _background_cut(mean[live], mean[live] / sd[live], stripped)
-    if cut is not None:
-        mask, how = _filled(_without_specks(mean > cut)), f"by a threshold of {cut:.4g}"
+    if levels := _background_and_object(mean[live], mean[live] / sd[live], stripped):
+        cut, bright = (levels[0] + share * (levels[1] - levels[0]) for share in (_CUT, _BRIGHT))
+        mask = _filled(_without_specks(_thick(mean > cut) | (mean > bright)))
+        how = f"by a threshold of {cut:.4g}"
     elif stripped:
         mask, how = _filled(held), "as the image is masked already"
     else:
@@ -100,17 +101,17 @@ def _fixed_phase(series: Array, pieces: list[Array], voxels: Array) -> Array:
     return voxels
 
 
-def _background_cut(mean: Array, tsnr: Array, stripped: bool) -> float | None:
-    """The threshold between object and background, or None if the dim voxels are object too."""
+def _background_and_object(mean: Array, tsnr: Array, stripped: bool) -> tuple[float, float] | None:
+    """The brightness of each, or None if the dim voxels are object too."""
     bright = _brighter_class(mean)
     if bright.all() or not bright.any() or np.median(tsnr[bright]) < 2.5:
         return None
     low, high = max(float(np.median(mean[~bright])), 0.0), float(np.median(mean[bright]))
     if np.median(tsnr[~bright]) < _NOISE_TSNR:
         background = low < 0.6 * high
-    else:  # Ghosts, many coils and smoothing all steady a background. So is a masked brain's edge.
+    else:  # Ghosts, many coils and smoothing all steady a background. A masked brain has none.
         background = low < 0.15 * high and not stripped and bright.mean() > 0.03
-    return low + _CUT * (high - low) if background else None
+    return (low, high) if background else None
 
 
 def _brighter_class(mean: Array) -> Array:
@@ -123,6 +124,12 @@ def _brighter_class(mean: Array) -> Array:
     below = np.arange(1, len(ordered))
     between = np.cumsum(ordered - ordered.mean())[:-1] ** 2 / (below * (len(ordered) - below))
     return roots > ordered[between.argmax()]
+
+
+def _thick(mask: Array) -> Array:
+    """The mask less its sheets and threads, such as the scalp."""
+    core = _without_specks(ndimage.binary_erosion(mask, border_value=1))
+    return mask & ndimage.binary_dilation(core, iterations=2)
 
 
 def _without_specks(mask: Array) -> Array:

@@ -49,7 +49,7 @@ def _levels(sample: Array) -> tuple[Array, Array]:
     It is a median over the bright voxels, so a response in under half of them hardly moves it.
     """
     sample = np.where(np.isfinite(sample), sample, 0).astype(np.float32)
-    empty = ~sample.any(axis=1)
+    empty = np.count_nonzero(sample, axis=1) == 0
     if empty.all():  # Nothing to go by. The checks of the files and the mask will say why.
         return np.ones(len(sample)), ~empty
     held = sample[~empty]

@@ -209,6 +209,19 @@ def test_a_whole_gzip_of_a_truncated_image_is_refused(tmp_path):
         read_all(tmp_path / "b.nii.gz")
 
 
+def test_an_offset_of_zero_means_the_end_of_the_header(tmp_path):
+    whole = save(tmp_path / "a.nii", MAGNITUDE).read_bytes()
+    (tmp_path / "b.nii").write_bytes(whole[:108] + bytes(4) + whole[112:])
+    np.testing.assert_array_equal(read_all(tmp_path / "b.nii"), read_all(tmp_path / "a.nii"))
+
+
+def test_a_header_that_describes_too_little_is_refused(tmp_path):
+    whole = save(tmp_path / "a.nii", MAGNITUDE).read_bytes()
+    (tmp_path / "b.nii").write_bytes(whole[:42] + np.int16(13).tobytes() + whole[44:])
+    with pytest.raises(InputError, match="more data than its header"):
+        read_all(tmp_path / "b.nii")
+
+
 def test_a_gzip_of_several_members_is_read(tmp_path):
     whole = save(tmp_path / "a.nii", MAGNITUDE).read_bytes()
     (tmp_path / "b.nii.gz").write_bytes(gzip.compress(whole[:5001]) + gzip.compress(whole[5001:]))

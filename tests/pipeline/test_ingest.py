@@ -219,6 +219,13 @@ def test_bad_voxels_are_counted_and_their_neighbours_hold(tmp_path, mask):
     assert said(contents.notes, "2 NaN or infinite, 2 constant") == 1
 
 
+def test_a_volume_whose_phase_is_lost_costs_no_voxel(tmp_path):
+    phase = np.where(np.arange(40) == 9, np.nan, PHASE)
+    contents, _ = ingested(tmp_path, mag=MAGNITUDE, phase=phase, tr=2)
+    assert np.flatnonzero(~contents.valid).tolist() == [9]
+    np.testing.assert_array_equal(contents.labels >= 0, INSIDE)
+
+
 def test_a_mask_with_nothing_to_fit(tmp_path):
     with pytest.raises(InputError, match="No voxel"):
         ingested(tmp_path, mag=MAGNITUDE * INSIDE[..., None], mask=~INSIDE, tr=2)

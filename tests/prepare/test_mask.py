@@ -44,6 +44,14 @@ def test_holes_are_filled_specks_dropped_and_a_second_object_kept():
     np.testing.assert_array_equal(mask_of(baseline), inside)
 
 
+def test_a_thin_dim_scalp_goes_and_a_thick_dim_region_stays():
+    x, y, z = np.indices((40, 40, 40)) - 20
+    radius = np.sqrt(x**2 + y**2 + z**2)
+    brain = radius < 13
+    baseline = brain * np.where(x > 6, 25.0, 100) + 25 * (np.abs(radius - 17) < 0.7)
+    np.testing.assert_array_equal(mask_of(baseline, 10), brain)
+
+
 @pytest.mark.parametrize("outside", [0, np.nan])
 def test_a_masked_image_keeps_its_dim_edge(outside):
     rng, inside = np.random.default_rng(0), ball(SHAPE)

@@ -43,6 +43,12 @@ def test_finds_leading_and_trailing_volumes(volumes, excess):
     assert found(sample(level)) == [list(range(len(excess))), [volumes - 2, volumes - 1], []]
 
 
+def test_a_slow_approach_to_steady_state_and_sparse_global_events():
+    times = np.arange(200)
+    assert len(found(sample(1 + 0.6 * np.exp(-times / 6)))[0]) == 20
+    assert found(sample(1 + 0.1 * (times % 25 == 0))) == [[], [], []]
+
+
 def test_finds_noise_at_low_snr_and_blank_volumes_anywhere():
     level = np.ones(60)
     level[-3:] = 0
