@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvdask.model.convergence import run_chains
-from cvdask.model.polar.ising import IsingChain
+from cvdask.model.polar.ising import Ising, IsingChain
 from cvdask.model.polar.lattice import Lattice, build_lattice
 from cvdask.model.seeding import chain_seed
 from cvdask.records import Array, Columns
@@ -57,6 +57,8 @@ def weigh(effect: Array, variance: Array) -> Evidence:
         mean[row] = (weight * y).sum(axis=1) / precision[row]
     # τ is half Cauchy on the scale of a subject's standard error; the grid is even in log τ.
     null += np.log(spread / (error**2 + spread**2))
+    # The first point stands for all smaller spreads too.
+    null[0] -= np.log1p(-spread[0] / spread[1])
     z = mean * np.sqrt(precision)
     total = np.logaddexp.reduce
     flat = null + z**2 / 2 - 0.5 * np.log(precision)
@@ -90,12 +92,12 @@ def sample(
     odds = _LONE_ODDS + evidence.log_bayes_factor - _SHARED_NOISE * shared
     field = np.where(subjects >= 2, odds, -np.inf)[lattice.order]
     starts = [field > _LONE_ODDS, np.zeros(len(field), bool), np.isfinite(field)]
+    ising = Ising(lattice, field, _TIE * lattice.weights, starts[0].astype(float))
     chains = [
         IsingChain(
-            lattice,
-            field,
-            _TIE * lattice.weights,
+            ising,
             starts[chain % len(starts)],
+            np.arange(len(field)),
             np.empty(0, int),
             chain_seed(settings.seed, number, name, chain),
         )

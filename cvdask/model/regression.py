@@ -71,21 +71,26 @@ def project(design: Design) -> Projection:
     return Projection(design, nuisance, basis, regressors, task_mean)
 
 
-def regress(series: Array, voxels: Array, projection: Projection) -> Regression:
-    """Fit a (voxel, time) series, complex or real, whose grid indices are `voxels`."""
-    values, level, angle = _to_frame(series, projection.design)
+def regress(
+    series: Array, voxels: Array, projection: Projection, precision: type = np.float64
+) -> Regression:
+    """Fit a (voxel, time) series, complex or real, whose grid indices are `voxels`.
+
+    The series is centred first, so residuals of float32 `precision` are as exact as the store.
+    """
+    values, level, angle = _to_frame(series, projection.design, precision)
     count, axes, volumes = values.shape
-    flat = values.reshape(-1, volumes)
-    flat -= (flat @ projection.nuisance) @ projection.nuisance.T
+    flat, nuisance = values.reshape(-1, volumes), projection.nuisance.astype(precision, copy=False)
+    flat -= (flat @ nuisance) @ nuisance.T
     group = projection.design.group_of(voxels)
     estimate = np.empty((count, axes, projection.regressors.shape[1]))
     for number in np.unique(group):
         rows = slice(None) if len(projection.task) == 1 else group == number
-        part = values[rows].reshape(-1, volumes)
         x, basis = projection.regressors[number], projection.task[number]
-        estimate[rows] = (part @ x.T / (x**2).sum(axis=1)).reshape(-1, axes, len(x))
-        level[rows] -= part[::axes] @ projection.task_mean[number]
-        values[rows] -= ((part @ basis) @ basis.T).reshape(-1, axes, volumes)
+        loadings = values[rows].reshape(-1, volumes) @ basis.astype(precision)
+        estimate[rows] = (loadings @ ((x @ basis).T / (x**2).sum(axis=1))).reshape(-1, axes, len(x))
+        level[rows] -= loadings[::axes] @ (projection.task_mean[number] @ basis)
+        values[rows] -= np.dot(loadings, basis.T.astype(precision)).reshape(-1, axes, volumes)
     return Regression(values, estimate, np.maximum(np.abs(level), 1e-30), angle, group)
 
 
@@ -95,13 +100,13 @@ def _orthonormal(columns: Array) -> Array:
     return np.ascontiguousarray(basis[:, strength > _RANK_TOLERANCE * strength[0]])
 
 
-def _to_frame(series: Array, design: Design) -> tuple[Array, Array, Array]:
-    """Turn each run by its mean phase and bring it to the common scale.
+def _to_frame(series: Array, design: Design, precision: type) -> tuple[Array, Array, Array]:
+    """Centre each run, turn it by its mean phase and bring it to the common scale.
 
     Returns the (voxel, axis, time) values, their mean magnitude, and the first run's angle.
     """
     is_complex = np.iscomplexobj(series)
-    values = np.zeros((len(series), 1 + is_complex, series.shape[1]))
+    values = np.zeros((len(series), 1 + is_complex, series.shape[1]), precision)
     runs = [
         np.flatnonzero((design.run == run) & design.valid)
         for run in np.unique(design.run[design.valid])
@@ -114,10 +119,12 @@ def _to_frame(series: Array, design: Design) -> tuple[Array, Array, Array]:
     level = np.zeros(len(series))
     angles = []
     for span, gain in zip(spans, gains, strict=True):
-        part = series[:, span].astype(complex if is_complex else float)
+        part = series[:, span].astype(np.result_type(precision, 1j) if is_complex else precision)
         mean = part.mean(axis=1)
+        part -= mean[:, None]
         angles.append(np.angle(mean) * is_complex)
-        part *= (gain * np.exp(-1j * angles[-1]) if is_complex else gain)[:, None]
+        factor = gain * np.exp(-1j * angles[-1]) if is_complex else gain
+        part *= factor.astype(part.dtype)[:, None]
         values[:, 0, span] = part.real
         if is_complex:
             values[:, 1, span] = part.imag

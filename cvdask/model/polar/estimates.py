@@ -16,9 +16,18 @@ from cvdask.model.regression import Regression, regress
 from cvdask.records import Array, Columns
 from cvdask.settings import Settings
 
-FAR = 3
-"""The distance in voxels at which noise counts as shared by a whole area."""
+BY_CONTRAST = {
+    "estimate": "(axis,) the effect along the magnitude and the phase, in scanner units",
+    "error": "(axis,) its standard error",
+    "dof": "(axis,) the degrees of freedom of that",
+    "correlation": "between the two axes' errors",
+    "reach": "(axis,) how many voxels far the noise is correlated, in each direction",
+    "shared": "(axis,) the share of the noise that a whole area has in common",
+}
+"""The statistics that have a contrast axis, after the voxel's."""
 
+_FAR = 5
+"""The distance in voxels at which noise counts as shared by a whole area."""
 _RESOLUTION = 1e-6
 """Noise below this share of the signal is only rounding."""
 _TASK_BAND = 0.95
@@ -44,12 +53,10 @@ class _Noise:
 
 def summarise(series: Array, voxels: Array, plan: Plan, settings: Settings) -> Columns:
     """Reduce a parcel's series to (voxel, contrast, axis) estimates, and what is known of them."""
-    fit = regress(series, voxels, plan.projection)
+    fit = regress(series, voxels, plan.projection, np.float32)
     noise = _measure_noise(fit, plan)
     estimate, variance, shares = _estimate(fit, noise, plan)
-    cut_axis = plan.projection.design.slice_axis if settings.by_slice else None
-    steps = np.eye(3, dtype=int)[linked_axes(voxels, cut_axis)]
-    pairs = [find_steps(voxels, distance * steps) for distance in (1, FAR)]
+    pairs = _pairs(voxels, plan.projection.design.slice_axis if settings.by_slice else None)
     found = [_uncertainty(noise, share, pairs, plan) for share in shares]
     columns = {name: np.stack([one[name] for one in found], axis=1) for name in found[0]}
     columns["error"] = np.sqrt(columns.pop("inflation") * variance) * noise.scale[:, None]
@@ -98,10 +105,10 @@ def _estimate(fit: Regression, noise: _Noise, plan: Plan) -> tuple[Array, Array,
     return estimate, shares.sum(axis=3)[member], shares.mean(axis=0)
 
 
-def _uncertainty(noise: _Noise, shares: Array, pairs: list[Array], plan: Plan) -> Columns:
+def _uncertainty(noise: _Noise, shares: Array, pairs: Array, plan: Plan) -> Columns:
     """For one contrast: how each voxel's noise differs from the parcel's, and who shares it."""
     count, axes = noise.live.shape
-    columns = {name: np.zeros((count, axes)) for name in ("near", "far")}
+    columns = {name: np.zeros((count, axes)) for name in ("reach", "shared")}
     columns |= {"inflation": np.ones((count, axes)), "correlation": np.zeros(count)}
     columns["dof"] = np.full((count, axes), float(plan.projection.degrees_of_freedom))
     focus = plan.smooth(plan.smooth(shares))
@@ -115,11 +122,11 @@ def _uncertainty(noise: _Noise, shares: Array, pairs: list[Array], plan: Plan) -
         power *= unit[:, None]
         variance, moderated = moderate_variance(power[:, 0], dof, power[:, 1:])
         sample = noise.coefficients[:, axis, bins] * np.sqrt(bands[0, bins], dtype=np.float32)
-        near, far = _shared(sample, live, pairs)
-        columns["near"][:, axis], columns["far"][:, axis] = near, far
+        reach, shared = _spatial_correlation(sample, live, pairs)
+        columns["reach"][:, axis], columns["shared"][:, axis] = reach, shared
         columns["inflation"][live, axis] = variance / unit
         # Noise that the parcel shares is one sample, however many voxels repeat it.
-        columns["dof"][live, axis] = 1 / (1 / moderated + far**2 / dof)
+        columns["dof"][live, axis] = 1 / (1 / moderated + shared**2 / dof)
     both = noise.live.all(axis=1)
     if axes == 2 and both.any():
         columns["correlation"][both] = _between_axes(noise, both, focus, plan)
@@ -145,14 +152,22 @@ def _bands(focus: Array, plan: Plan) -> tuple[Array, Array, float]:
     return bands, ranked[: min(size, _MOST_BINS)], float(dof)
 
 
-def _shared(sample: Array, live: Array, pairs: list[Array]) -> list[float]:
-    """The mean correlation of (voxel, frequency) noise between voxels near, and far, apart."""
+def _spatial_correlation(sample: Array, live: Array, pairs: Array) -> tuple[float, float]:
+    """The reach and the shared part of (voxel, frequency) noise, from (voxel, distance, axis) pairs."""
     unit = sample / (np.linalg.norm(sample, axis=1, keepdims=True) + 1e-20)
-    found = []
-    for partners in pairs:
-        rows, steps = np.nonzero((partners >= 0) & live[:, None] & live[partners])
-        found.append(max(float(np.vdot(unit[rows], unit[partners[rows, steps]])), 0) / (len(rows) + 1))
-    return found
+    present = (pairs >= 0) & live[:, None, None] & live[pairs]
+    products = (unit.take(pairs, axis=0) @ unit[:, None, :, None])[..., 0]
+    *near, far = (products * present).sum(axis=(0, 2)) / (present.sum(axis=(0, 2)) + 1)
+    shared = max(float(far), 0)
+    return max(float(sum(near)) - 2 * shared, 0), shared
+
+
+def _pairs(voxels: Array, cut_axis: int | None) -> Array:
+    """(voxel, distance, axis) the rows of the voxels 1 to `_FAR` steps on, or the most that fit."""
+    steps = np.eye(3, dtype=int)[linked_axes(voxels, cut_axis)]
+    distances = np.minimum(np.arange(1, _FAR + 1)[:, None, None], np.ptp(voxels, axis=0))
+    found = find_steps(voxels, (distances * steps).reshape(-1, 3))
+    return found.reshape(len(voxels), _FAR, len(steps))
 
 
 def _between_axes(noise: _Noise, both: Array, focus: Array, plan: Plan) -> Array:

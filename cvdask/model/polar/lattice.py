@@ -8,6 +8,9 @@ import numpy as np
 from cvdask.records import Array
 
 _STEPS = np.array([step for step in itertools.product((-1, 0, 1), repeat=3) if any(step)])
+_LEAST_SHARE = 0.75
+"""At the mask's edge, the ties that are left grow to make up for the others, but only as far as
+if this share were left: a thin spur must not light up on less evidence than the rest."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +35,7 @@ def find_steps(voxels: Array, steps: Array) -> Array:
     strides = np.array([shape[1] * shape[2], shape[2], 1])
     rows, flat = np.full(shape.prod(), -1, np.int32), places @ strides
     rows[flat] = np.arange(len(voxels))
-    return rows[flat[:, None] + steps @ strides]
+    return rows.take(flat[:, None] + steps @ strides)
 
 
 def linked_axes(voxels: Array, cut_axis: int | None) -> Array:
@@ -40,18 +43,17 @@ def linked_axes(voxels: Array, cut_axis: int | None) -> Array:
     return (np.ptp(voxels, axis=0) > 0) & (np.arange(3) != cut_axis)
 
 
-POWER=1.0
-EDGE=0.5
 def build_lattice(voxels: Array, cut_axis: int | None) -> Lattice:
-    """Tie voxels that share a face, an edge or a corner, by the inverse of their distance."""
+    """Tie voxels that share a face, an edge or a corner, by their inverse squared distance."""
     colour = (voxels % 2) @ np.array([1, 2, 4])
     order = np.argsort(colour, kind="stable")
     steps = _STEPS[~_STEPS[:, ~linked_axes(voxels, cut_axis)].any(axis=1)]
     found = find_steps(voxels[order], steps)
-    closeness = (np.linalg.norm(steps, axis=1) ** -POWER).astype(np.float32)
-    weights = (found >= 0) * closeness
-    neighbours = np.where(found >= 0, found, np.arange(len(voxels), dtype=np.int32)[:, None])
-    scale = np.maximum(weights.sum(axis=1), EDGE*closeness.sum()) ** -0.5 if len(steps) else np.ones(1)
-    weights = weights * (scale[:, None] * scale[neighbours])
+    present = found >= 0
+    closeness = (1 / (steps**2).sum(axis=1)).astype(np.float32)
+    weights = present * (closeness / closeness.sum())
+    neighbours = np.where(present, found, np.arange(len(voxels), dtype=np.int32)[:, None])
+    scale = np.maximum(weights.sum(axis=1), _LEAST_SHARE) ** -0.5
+    weights *= scale[:, None] * scale.take(neighbours)
     colours = np.searchsorted(colour[order], np.arange(9))
-    return Lattice(order, colours, neighbours.view(np.uint32), weights.astype(np.float32))
+    return Lattice(order, colours, neighbours.view(np.uint32), weights)

@@ -5,7 +5,7 @@ stationary noise. The spectrum is piecewise linear between knots. Drift, confoun
 remove power and move it between frequencies; the fit knows exactly how, so they leave no bias.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.fft import dct, idct
@@ -19,6 +19,7 @@ _PRIOR_VOXELS = 5.0
 """A parcel of this size has its spectrum pulled halfway to white."""
 _FLOOR = 1e-3
 _BLOCK = 512
+_VOLUMES_PER_SLOPE = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +57,7 @@ class Plan:
 
 def plan(design: Design, settings: Settings) -> Plan:
     """Work out how the design's regressors distort each run's spectrum."""
-    projection = project(design)
+    projection = _allow_latency(project(design))
     fitted = np.hstack([projection.nuisance, projection.task[len(projection.task) // 2]])
     edges = [0, *(np.flatnonzero(np.diff(design.run)) + 1), len(design.run)]
     spans = list(map(slice, edges[:-1], edges[1:]))
@@ -85,6 +86,25 @@ def fit_spectrum(power: Array, voxels: Array, plan: Plan) -> tuple[Array, Array]
         spectra.append(heights @ run.hats.T)
         expected.append(heights @ run.leakage.T)
     return np.hstack(spectra), np.hstack(expected)
+
+
+def _allow_latency(projection: Projection) -> Projection:
+    """Keep the responses' slopes out of the residuals, if the series is long enough to spare them.
+
+    A response that comes early or late leaves its slope there, at the very frequencies where the
+    noise is measured. The slopes take nothing from the conditions' own estimates.
+    """
+    design, task, nuisance = projection.design, projection.task, projection.nuisance
+    if projection.degrees_of_freedom < _VOLUMES_PER_SLOPE * task.shape[2]:
+        return projection
+    times = np.arange(len(design.run))
+    after, before = (np.clip(times + step, 0, times[-1]) for step in (1, -1))
+    after, before = (np.where(design.run[t] == design.run, t, times) for t in (after, before))
+    slopes = (design.task[:, after] - design.task[:, before]) * design.valid[:, None]
+    slopes /= np.linalg.norm(slopes, axis=1, keepdims=True) + 1e-300
+    slopes -= nuisance @ (nuisance.T @ slopes) + task @ (task.mT @ slopes)
+    basis, strength, _ = np.linalg.svd(slopes, full_matrices=False)
+    return replace(projection, task=np.dstack([task, basis[..., strength.min(axis=0) > 1e-3]]))
 
 
 def _removed(fitted: Array, valid: Array) -> Array:
