@@ -83,4 +83,6 @@ def main() -> None:
     # The work is shared out by parcel, so threads inside BLAS would only compete.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     signal.signal(signal.SIGTERM, _interrupt)
+    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) == signal.SIG_DFL:
+        signal.signal(signal.SIGHUP, _interrupt)
     sys.exit(execute())

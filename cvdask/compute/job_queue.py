@@ -121,9 +121,9 @@ class JobQueue:
         log.warning("%s Still waiting.", news)
         self._warn_after *= 2
 
-    def last_words(self, job: str) -> str:
-        """The end of a job's log, with its path."""
-        number = re.compile(rf"(?<!\d){job.removesuffix('[]')}(?!\d)")
+    def last_words(self, job: str, element: int = 1) -> str:
+        """The end of the log of a job, or of one element of an array, with its path."""
+        number = re.compile(rf"(-|\.o){job.removesuffix('[]')}([._](0|{element}))?(\.out)?$")
         with suppress(OSError, ValueError, IndexError):
             found = (path for path in self.logs.iterdir() if number.search(path.name))
             path = max(found, key=lambda path: path.stat().st_mtime)

@@ -99,15 +99,22 @@ def worker_script(site: Site, scheduler: str, credentials: Path, name: str) -> s
     ).job_script()
 
 
-def command_script(site: Site, arguments: Sequence[str], each: Sequence[str] = ()) -> str:
-    """A job that runs `cvdask` with `arguments`; with `each`, an array that adds one of those."""
+def command_script(
+    site: Site, arguments: Sequence[str], each: Sequence[str] = (), status_file: Path | None = None
+) -> str:
+    """A job that runs `cvdask` with `arguments`; with `each`, an array that adds one of those.
+
+    It leaves its exit status in `status_file`, since not every site keeps accounts of ended jobs.
+    """
     lines = _prologue(site)
-    command = "exec " + shell([*site.python, "-m", "cvdask", *arguments])
+    command = shell([*site.python, "-m", "cvdask", *arguments])
     if len(each) > 1:
         lines += ["each=(", *(f"  {shell([argument])}" for argument in each), ")"]
         command += f' "${{each[{SYSTEMS[site.system].index} - 1]}}"'
     elif each:  # PBS has no arrays of one.
         command += " " + shell(each)
+    if status_file:
+        command += f"\nstatus=$?; echo $status > {shell([str(status_file)])}; exit $status"
     job = _job(site, len(each), scheduler="", name="cvdask")
     return "\n".join([job.shebang, "", job.job_header, *lines, command, ""])
 

@@ -53,15 +53,15 @@ def import_ahead(modules: Sequence[str]) -> None:
     get_versions()  # It imports the libraries that it lists.
     for module in modules:
         import_module(module)
+    if "numba" in sys.modules:
+        from numba.core.registry import cpu_target
+
+        cpu_target.target_context.refresh()  # The imports behind a process's first kernel.
 
 
 def prepare_forks(modules: Sequence[str]) -> None:
     """Do once, in their parent, the work that each worker would start with."""
     import_ahead(modules)
-    if "numba" in sys.modules:
-        from numba.core.registry import cpu_target
-
-        cpu_target.target_context.refresh()  # Loading the first kernel does, and slowly.
     threadpool_limits(1)
     gc.freeze()  # A collection would write to every shared page, and so copy it.
 

@@ -1,0 +1,153 @@
+"""A study through a site's job system: on a fleet of workers, or as an array of subjects."""
+
+import math
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from cvdask.batch import STUDY
+from cvdask.batch.claims import FAILED
+from cvdask.batch.derivative import BOOKKEEPING, describe
+from cvdask.batch.plan import Plan, plan_study
+from cvdask.batch.runner import request
+from cvdask.batch.state import DONE, Status, study_status
+from cvdask.batch.study import fit_group_level, fit_study, in_flight, write_study_index
+from cvdask.compute.fleet import open_fleet
+from cvdask.compute.job_queue import JobQueue, check_system
+from cvdask.compute.job_scripts import command_script, worker_script
+from cvdask.compute.site import Site
+from cvdask.errors import InputError, RunError
+from cvdask.notes import log
+from cvdask.settings import Settings, arguments
+
+LOGS = "logs"
+
+_ARRAY_ROUNDS = 3
+
+
+@dataclass(frozen=True)
+class Submission:
+    """A study and where to run it. `level` is "participant", "group", or None for both."""
+
+    plan: Plan
+    site: Site
+    level: str | None
+
+    @classmethod
+    def of(
+        cls, bids_dir: Path, out_dir: Path, settings: Settings, site: Site, level: str | None
+    ) -> "Submission":
+        """Check what can be checked before anything waits in a queue. It writes nothing."""
+        if settings.scheduler or settings.credentials:
+            raise InputError(
+                "`submit` starts its own scheduler. Remove --scheduler and --credentials, "
+                "or use `cvdask batch`."
+            )
+        if workers := settings.workers:
+            jobs = min(site.jobs, math.ceil(workers / min(workers, site.cores)))
+            site = replace(site, jobs=jobs, cores=min(workers, site.cores))
+        plan = plan_study(bids_dir, out_dir, settings)
+        if level is None and (settings.participant_label or len(plan.subjects) < 2):
+            level = "participant"
+        return cls(plan, site, level)
+
+    def scripts(self) -> Iterator[tuple[str, str]]:
+        """Each kind of job: what it is for, and its script."""
+        if self.site.mode == "workers":
+            credentials = self.plan.out_dir / LOGS / "CREDENTIALS"
+            script = worker_script(self.site, "tls://HOST:PORT", credentials, "job1")
+            yield f"Workers: up to {self.site.jobs} such jobs, as the work needs them", script
+            return
+        if self.level != "group":
+            yield "The subjects, less any that are done", self._array_script(self.plan.subjects)
+        if self.level != "participant":
+            yield "The group, once all subjects are done", self._group_script(self._status_file())
+
+    def run(self) -> list[Status]:
+        """Fit what is missing, and say how each selected unit then stands."""
+        plan = self.plan
+        check_system(self.site)
+        list(self.scripts())  # What no script can hold is refused before anything is written.
+        describe(plan.bids_dir, plan.out_dir)
+        (plan.out_dir / LOGS).mkdir(exist_ok=True)
+        log.info("The jobs' logs go to %s.", plan.out_dir / LOGS)
+        with JobQueue(self.site, plan.out_dir / LOGS) as queue:
+            if self.site.mode == "array":
+                return self._levels(lambda: self._array(queue), lambda: self._group_job(queue))
+            most = in_flight(replace(plan.settings, workers=self.site.jobs * self.site.cores))
+            study = (
+                plan.bids_dir,
+                plan.out_dir,
+                replace(plan.settings, workers=None, in_flight=most),
+            )
+            with open_fleet(queue) as client:
+                return self._levels(
+                    lambda: fit_study(*study, client), lambda: fit_group_level(*study, client)
+                )
+
+    def _levels(
+        self, subjects: Callable[[], list[Status]], group: Callable[[], object]
+    ) -> list[Status]:
+        if self.level == "group":
+            group()
+            return []
+        statuses = subjects()
+        if self.level is None and any(status.state != DONE for status in statuses):
+            log.warning("The group is not fitted, since not all subjects are done.")
+        elif self.level is None:
+            try:
+                group()
+            except InputError as error:
+                settings = self.plan.settings
+                if settings.space or settings.assume_aligned:
+                    raise
+                log.warning("There are no group maps. %s", error)  # Not every study is for a group.
+        return statuses
+
+    def _array(self, queue: JobQueue) -> list[Status]:
+        """Subjects whose job was cut short go again. Those that failed would only fail again."""
+        plan = self.plan
+        names = [item.unit.name for item in plan.items]
+        left = [item.unit.entities["sub"] for item in request(plan.items, plan.settings)]
+        for _ in range(_ARRAY_ROUNDS):
+            if not (subjects := list(dict.fromkeys(left))):
+                break
+            job = queue.submit(self._array_script(subjects))
+            log.info("Job %s fits %d subject(s). `cvdask status` follows them.", job, len(subjects))
+            queue.wait(job)
+            statuses = study_status(plan.out_dir, names)
+            left = [each.entities["sub"] for each in statuses if each.state not in (DONE, FAILED)]
+            if left:
+                last = queue.last_words(
+                    job, subjects.index(left[0]) + 1 if left[0] in subjects else 1
+                )
+                log.warning("Job %s ended before sub-%s was done. %s", job, left[0], last)
+        return [status for status in write_study_index(plan.out_dir) if status.name in names]
+
+    def _group_job(self, queue: JobQueue) -> None:
+        path = self._status_file()
+        job = queue.submit(self._group_script(path))
+        log.info("Job %s fits the group.", job)
+        queue.wait(job)
+        status = path.read_text().strip() if path.exists() else "none"
+        path.unlink(missing_ok=True)
+        if status != "0":
+            error = InputError if status == "2" else RunError
+            raise error(f"The group's job did not succeed. {queue.last_words(job)}")
+
+    def _status_file(self) -> Path:
+        return self.plan.out_dir / BOOKKEEPING / f"exit-status-{uuid.uuid4().hex}"
+
+    def _array_script(self, subjects: Sequence[str]) -> str:
+        words = self._batch("participant", replace(self.plan.settings, participant_label=()))
+        return command_script(self.site, words, [f"--participant-label={s}" for s in subjects])
+
+    def _group_script(self, status_file: Path) -> str:
+        return command_script(self.site, self._batch("group", self.plan.settings), (), status_file)
+
+    def _batch(self, level: str, settings: Settings) -> list[str]:
+        """The settings go as flags: the config file might be edited while the job waits."""
+        given = {k: v for k, v in settings.record(STUDY).items() if k in settings.given}
+        flags = arguments(given | {"workers": self.site.cores})
+        return ["batch", str(self.plan.bids_dir), str(self.plan.out_dir), level, *flags]
