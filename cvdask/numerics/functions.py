@@ -14,7 +14,7 @@ f32: Any = np.float32
 _i32: Any = np.int32
 
 _LN2 = f32(np.log(2))
-_LOG2E = f32(1 / np.log(2))
+LOG2_E = f32(1 / np.log(2))
 _ROOT_HALF_BITS = 0x3F3504F3
 
 
@@ -37,14 +37,19 @@ def log(x: float) -> float:
 
 
 @inlined
+def exp2(x: float) -> float:
+    """2 to the x, for |x| <= 125 only, to a relative error of 3e-7."""
+    power = np.rint(x)
+    r = x - power
+    series = f32(0.0555073377) + r * (f32(0.0096715204) + r * f32(0.0013264746))
+    series = f32(1) + r * (f32(0.6931469775) + r * (f32(0.2402224197) + r * series))
+    return _i32(f32(series).view(np.int32) + (_i32(power) << 23)).view(np.float32)
+
+
+@inlined
 def exp(x: float) -> float:
-    """e to the x, with x clipped to [-87, 88]; to a relative error of 3e-7 (1 + |x|)."""
-    x = clip(x, f32(-87), f32(88))
-    power = np.rint(x * _LOG2E)
-    r = x - power * _LN2
-    series = f32(0.16667641) + r * (f32(0.04189853) + r * f32(0.008290222))
-    series = f32(1) + r * (f32(0.999999705) + r * (f32(0.499991451) + r * series))
-    return series * _i32((_i32(power) + 127) << 23).view(np.float32)
+    """e to the x, with x clipped to [-86, 86]; to a relative error of 3e-7 (1 + |x|)."""
+    return exp2(clip(x, f32(-86), f32(86)) * LOG2_E)
 
 
 @inlined
@@ -59,23 +64,26 @@ def sincos(angle: float) -> tuple[float, float]:
 
 
 @inlined
-def normal_sides(x: float) -> tuple[float, float]:
-    """Phi(x) and 1 - Phi(x), for |x| <= 12; each to a relative error of 1e-6 (1 + x^2 / 4)."""
-    a = abs(x)
-    top = f32(0.499999824) + a * (f32(0.360614851) + a * (f32(0.118753919) + a * f32(0.016863663)))
-    bottom = f32(0.949711868) + a * (f32(0.297457049) + a * f32(0.042276379))
-    bottom = f32(1) + a * (f32(1.519096693) + a * bottom)
-    tail = exp(f32(-0.5) * a * a) * (top / bottom)
-    rest = f32(1) - tail
-    return (tail if x < f32(0) else rest), (rest if x < f32(0) else tail)
+def log2_tail(x: float) -> float:
+    """log2 of Phi(-|x|), with |x| capped at 8; the tail is good to 1e-5 (1 + x^2 / 4) of itself."""
+    a = abs(x) if abs(x) < f32(8) else f32(8)
+    series = f32(-8.6821860696e-4) + a * (f32(5.4006652419e-5) + a * f32(-1.4782267496e-6))
+    series = f32(-5.3468850431e-2) + a * (f32(8.2601957223e-3) + a * series)
+    return f32(-1) + a * (f32(-1.1511061536) + a * (f32(-0.45891225707) + a * series))
 
 
 @inlined
 def normal_quantile(p: float) -> float:
     """The inverse of Phi, for 1e-37 < p < 1, to an error of 1e-5 (1 + |result|) or less."""
-    s = np.sqrt(abs(log(f32(4) * p * (f32(1) - p))))
+    return (f32(2) * p - f32(1)) * quantile_stretch(log(f32(4) * p * (f32(1) - p)))
+
+
+@inlined
+def quantile_stretch(depth: float) -> float:
+    """The normal quantile of p over 2 p - 1, from depth = log(4 p (1 - p))."""
+    s = np.sqrt(abs(depth))
     top = f32(0.086530048) + s * (f32(-0.018241314) + s * f32(0.015594015))
     top = f32(-0.381840048) + s * (f32(0.488412885) + s * (f32(-0.075713981) + s * top))
     bottom = f32(0.038721369) + s * (f32(-0.009840622) + s * f32(0.010936686))
     bottom = f32(1) + s * (f32(-0.303997157) + s * (f32(0.122254514) + s * bottom))
-    return (f32(2) * p - f32(1)) * (f32(1.253337974) + s * top) / bottom
+    return (f32(1.253337974) + s * top) / bottom

@@ -3,17 +3,17 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from cvdask.model.paper import kernel
 from cvdask.model.paper.basis import Basis
-from cvdask.model.paper.layout import BLOCK, NOISE, SHARED, SUMS, TOTALS
+from cvdask.model.paper.layout import BLOCK, ROWS, SHARED, STATE, SUMS, TOTALS, WORK
 from cvdask.numerics.random import LANES, new_stream
 from cvdask.records import Array, Columns
 
 _FLUSH = 256
 """Iterations after which the float32 totals are moved into float64."""
 
-_TRACED = ("gamma", "shift_re", "shift_im", "rho_re", "rho_im", "variance")
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,14 +59,16 @@ class Chain:
         constants = target.shared | {"voxels": self._voxels}
         for name, value in (constants | {"tau2": start.tau2, "kappa": start.kappa}).items():
             self.shared[name] = value
-        self.delta = np.zeros(len(target.basis.roughness)) + start.delta
-        probit = np.zeros(len(self.blocks) * LANES, np.float32)
-        basis = np.zeros((len(self.delta), probit.size), np.float32)
-        basis[:, : self._voxels] = target.basis.vectors
-        self._arguments = (
-            *(self.blocks, self.shared, np.zeros(1, NOISE), probit),
-            *(basis, target.basis.roughness, self.delta, new_stream(seed)),
-        )
+        size, padded = len(target.basis.roughness), len(self.blocks) * LANES
+        delta = np.zeros(-(-size // ROWS) * ROWS)
+        self.delta = delta[:size]
+        self.delta[:] = start.delta
+        basis = _aligned(len(delta) * padded, np.float32).reshape(-1, padded)
+        basis[:size, : self._voxels] = target.basis.vectors
+        work, scratch = _aligned(1, WORK), _aligned(3 * padded, np.float32).reshape(3, -1)
+        work["stream"] = new_stream(seed)
+        roughness = target.basis.roughness
+        self._arguments = self.blocks, self.shared, basis, roughness, delta, work, *scratch
         self._totals = np.zeros(self.blocks["totals"].shape)
         self._kept = 0
         self._traced = np.zeros(0, int) if traced is None else traced
@@ -105,12 +107,12 @@ class Chain:
     def draws(self) -> Columns:
         """The (traced voxel, draw) values of the voxels' state, and the (draw,) shared ones."""
         shared = np.concatenate(self._shared_draws)
-        by_voxel = dict(zip(_TRACED, np.stack(self._draws, axis=-1), strict=True))
+        by_voxel = dict(zip(STATE, np.stack(self._draws, axis=-1), strict=True))
         return by_voxel | {name: shared[name] for name in ("tau2", "kappa")}
 
     def _trace(self, steps: int) -> None:
         values = self.blocks.view(np.float32).reshape(len(self.blocks), -1, LANES)
-        rows = np.array([BLOCK.names.index(name) for name in _TRACED])  # type: ignore[union-attr]
+        rows = np.array([BLOCK.names.index(name) for name in STATE])  # type: ignore[union-attr]
         block, lane = np.divmod(self._traced, LANES)
         for number in range(self._kept, self._kept + steps):
             kernel.sweep(*self._arguments, 1)
@@ -120,7 +122,7 @@ class Chain:
 
 
 def _pack(target: Target, start: Start) -> Array:
-    """Lay the voxels out in blocks. The padding repeats the first voxels, and counts for nothing."""
+    """Lay the voxels out in blocks. The padding repeats the first ones, and is not counted."""
     count = len(target.centre)
     fields = dict(zip(SUMS, target.sums.T, strict=True)) | {
         "centre_re": target.centre.real,
@@ -132,7 +134,7 @@ def _pack(target: Target, start: Start) -> Array:
         "rho_im": np.imag(start.rho),
         "variance": start.variance,
     }
-    blocks = np.zeros(-(-count // LANES), BLOCK)
+    blocks = _aligned(-(-count // LANES), BLOCK)
     voxel = np.arange(len(blocks) * LANES).reshape(-1, LANES)
     source = voxel % count
     for name, values in fields.items():
@@ -140,3 +142,11 @@ def _pack(target: Target, start: Start) -> Array:
     blocks["present"] = voxel < count
     blocks["gamma"] *= blocks["present"]
     return blocks
+
+
+def _aligned(count: int, dtype: DTypeLike) -> Array:
+    """Zeros that begin on a cache line, so that no vector straddles two."""
+    size = count * np.dtype(dtype).itemsize
+    room = np.zeros(size + 64, np.uint8)
+    first = -room.ctypes.data % 64
+    return room[first : first + size].view(dtype)

@@ -13,13 +13,13 @@ SPATIAL, APPENDIX, SHARED_RATE = range(3)
 
 SUMS = (
     *("rr_now", "rr_lag", "rr_cross_re", "rr_cross_im"),
-    *("now_now_re", "now_now_im", "now_lag_re", "now_lag_im"),
-    *("lag_now_re", "lag_now_im", "lag_lag_re", "lag_lag_im"),
+    *("now_now_re", "now_now_im", "lag_lag_re", "lag_lag_im"),
+    *("even_re", "even_im", "odd_re", "odd_im"),
     *("xx_now", "xx_lag", "xx_cross"),
 )
 """Sums over the pairs (t, t - 1), where the series is r + centre * x.
 
-rr_cross is the sum of r[t] conj(r[t - 1]), now_lag that of x[t] r[t - 1], and so on.
+`sums.LagSums` defines them, with even = now_lag + lag_now and odd = now_lag - lag_now.
 """
 
 TOTALS = ("on", "shift_re", "shift_im", "shift_square", "rho_re", "rho_im", "variance")
@@ -32,17 +32,27 @@ _FIXED = (
     "present",  # 0 for the padding in the last block.
     "nu",  # The appendix's nu.
 )
-_STATE = ("gamma", "shift_re", "shift_im", "rho_re", "rho_im", "variance", "prior_on", "prior_off")
+STATE = ("gamma", "shift_re", "shift_im", "rho_re", "rho_im", "variance")
 
 BLOCK = np.dtype(
-    [(name, "f4", LANES) for name in (*SUMS, *_FIXED, *_STATE)]
+    [(name, "f4", LANES) for name in (*SUMS, *_FIXED, *STATE)]
     + [("totals", "f4", (len(TOTALS), LANES))]
 )
 
-NOISE = np.dtype(
-    [("normal", "f4", 4 * LANES)] + [(name, "f4", LANES) for name in ("uniform", "gamma")]
+_PASSED_ON = (
+    *("prior_on", "prior_off", "mean_re", "mean_im", "spread", "chance", "occam"),
+    *("now", "lag", "cross_re", "cross_im", "error", "depth"),
+    *("active", "beta_square", "eta_square"),  # Summed over the blocks, lane by lane.
 )
-"""The random numbers that one block's update takes."""
+WORK = np.dtype(
+    [(name, "f4", LANES) for name in _PASSED_ON]
+    + [(name, "f4", 2 * LANES) for name in ("square", "cosine", "sine", "uniform")]
+    + [("stream", "u4", 4 * LANES)]
+)
+"""Scratch for the update of one block: its random numbers, and what each step hands the next."""
+
+ROWS = 4
+"""The basis is padded with zeros to a multiple of this many vectors, which are taken together."""
 
 SHARED = np.dtype(
     [("prior", "i8"), ("axes", "i8"), ("voxels", "i8")]

@@ -84,8 +84,8 @@ def _weights_of_sums(draws: Columns, rows: slice) -> Array:
         rr_lag=of_rho,
         rr_cross=-2 * rho,
         now_now=-2 * shift,
-        now_lag=2 * shift * rho.conj(),
-        lag_now=2 * shift * rho,
+        now_lag=shift * rho.conj(),  # Halved, since packing adds and subtracts these two.
+        lag_now=shift * rho,
         lag_lag=-2 * shift * of_rho,
         xx_now=of_shift,
         xx_lag=of_shift * of_rho,

@@ -66,8 +66,10 @@ class LagSums:
     def packed(self) -> Array:
         """(..., sum) float32, as `layout.SUMS` names them."""
         table = np.empty((*self.now_now.shape, len(SUMS)), np.float32)
+        named = vars(self) | {"even": self.now_lag + self.lag_now}
+        named["odd"] = self.now_lag - self.lag_now
         for column, name in enumerate(SUMS):
-            values = getattr(self, name.removesuffix("_re").removesuffix("_im"))
+            values = named[name.removesuffix("_re").removesuffix("_im")]
             table[..., column] = values.imag if name.endswith("_im") else values.real
         return table
 
@@ -81,7 +83,7 @@ def lagged_regressors(x: Array, pairs: Array) -> Array:
 
 
 def lag_sums(series: Array, weights: Array, x: Array, group: Array, pairs: Array) -> LagSums:
-    """The (voxel, contrast) sums of a (voxel, axis, time) series over the pairs that end at `pairs`.
+    """The (voxel, contrast) sums of a (voxel, axis, time) series. `pairs` lists each pair's t.
 
     `x` is (group, contrast, time), and `weights` are its `lagged_regressors`.
     """
