@@ -22,6 +22,7 @@ _GRAIN = 2.0**-10
 _SURE = 1000.0
 """Terms are multiples of the grain and below this, so float32 adds them with no rounding."""
 _SWEEPS_PER_JUMP = 5
+_SWEEPS_PER_SUM = 256
 _IN_CLUSTER = 0.1
 _LEAST_CHANCE = 1e-3
 
@@ -33,7 +34,7 @@ class Ising:
     lattice: Lattice
     field: Array
     coupling: Array
-    """(voxel, step), as the lattice's neighbours."""
+    """(voxel, step), as the lattice's neighbours; none is negative."""
     guess: Array
     """(voxel,) rough probabilities. They guide the cluster moves, and so change only the speed."""
 
@@ -48,8 +49,12 @@ class IsingChain:
         state = start.astype(np.float32)
         odds = _on_grain(ising.field) + np.vecdot(coupling, state.take(neighbours))
         chance = np.clip(ising.guess, _LEAST_CHANCE, 1 - _LEAST_CHANCE).astype(np.float32)
-        clusters = _clusters(ising.guess > _IN_CLUSTER, neighbours)
-        self._arrays = state, odds, ising.lattice.colours, neighbours, coupling, chance, *clusters
+        padding = np.zeros(LANES, np.float32)
+        self._arrays = (
+            *(np.concatenate([values, padding]) for values in (state, odds)),
+            *(ising.lattice.colours, neighbours, coupling, chance, coupling.sum(axis=1) / 2),
+            *_clusters(ising.guess > _IN_CLUSTER, neighbours),
+        )
         self._stream, self._kept, self._traced = new_stream(seed), kept, traced.astype(np.int64)
         self.draws = np.zeros((len(traced), 0), np.float32)
         """(traced voxel, draw) states during the first `advance`."""
@@ -126,6 +131,7 @@ def _sweep(
     neighbours: Array,
     coupling: Array,
     chance: Array,
+    half_tie: Array,
     members: Array,
     ends: Array,
     stream: Array,
@@ -134,20 +140,23 @@ def _sweep(
     traced: Array,
     draws: Array,
 ) -> None:
-    uniform = np.empty(((len(state) + len(ends)) // LANES + 1) * LANES, np.float32)
-    flips = np.empty(len(state), np.float32)
+    """`state` and `odds` run on for `LANES` past the voxels, so that every loop is whole vectors."""
+    uniform = np.empty((len(state) // LANES + 1) * LANES, np.float32)
+    for_jumps = np.empty(((len(members) + len(ends)) // LANES + 1) * LANES, np.float32)
+    flips, recent = np.empty(len(state), np.float32), np.zeros(len(state), np.float32)
     for sweep in range(len(sums) * length):
         if len(ends) and sweep % _SWEEPS_PER_JUMP == 0:
-            fill_uniform(stream, uniform)
-            _jump(state, odds, neighbours, coupling, chance, members, ends, uniform, flips)
+            fill_uniform(stream, for_jumps)
+            _jump(state, odds, neighbours, coupling, chance, half_tie, members, ends, for_jumps, flips)
         fill_uniform(stream, uniform)
-        total = sums[sweep // length]
         for colour in range(len(colours) - 1):
-            first, last, left = _index(colours[colour]), _index(colours[colour + 1]), f32(0)
-            for v in range(first, last):
+            first, size = _index(colours[colour]), np.int32(colours[colour + 1] - colours[colour])
+            left = f32(0)
+            for offset in range(_index((size + LANES - 1) // LANES * LANES)):
+                v, inside = first + offset, f32(1) if np.int32(offset) < size else f32(0)
                 probability = _logistic(odds[v])
-                total[v] += probability
-                flips[v] = abs((f32(1) if uniform[v] < probability else f32(0)) - state[v])
+                recent[v] += inside * probability
+                flips[v] = inside * abs((f32(1) if uniform[v] < probability else f32(0)) - state[v])
                 left += flips[v]
             while left > 0:
                 if flips[first] > 0:
@@ -156,6 +165,10 @@ def _sweep(
                 first += _index(1)
         for row in range(len(traced)):
             draws[row, sweep] = state[traced[row]]
+        if (sweep + 1) % length == 0 or (sweep + 1) % _SWEEPS_PER_SUM == 0:
+            for at in range(sums.shape[1]):
+                sums[sweep // length, at] += recent[at]
+                recent[at] = 0
 
 
 @inlined
@@ -165,6 +178,7 @@ def _jump(
     neighbours: Array,
     coupling: Array,
     chance: Array,
+    half_tie: Array,
     members: Array,
     ends: Array,
     uniform: Array,
@@ -172,17 +186,21 @@ def _jump(
 ) -> None:
     """Offer to empty each cluster or, if it is empty, to fill it with draws from `chance`."""
     for cluster in range(len(ends)):
-        voxels = members[(ends[cluster - 1] if cluster else 0) : ends[cluster]]
-        empty, gain = True, 0.0
-        for v in voxels:
-            empty &= state[v] == 0
-        for v in voxels:
-            flips[v] = f32(uniform[v] < chance[v]) if empty else state[v]
+        first, last = ends[cluster - 1] if cluster else 0, ends[cluster]
+        on, hope, gain = f32(0), f32(0), -log(uniform[len(members) + cluster])
+        for at in range(first, last):
+            on += state[members[at]]
+            hope += state[members[at]] * (half_tie[members[at]] - odds[members[at]])
+        # `hope` is at least what emptying gains, so a sure cluster is spared the attempt.
+        if gain + hope < 0:
+            continue
+        for at in range(first, last):
+            v = members[at]
+            flips[v] = state[v] if on else f32(uniform[at] < chance[v])
             proposal = log(chance[v] if flips[v] > 0 else f32(1) - chance[v])
-            gain += -proposal if empty else proposal
+            gain += proposal if on else -proposal
             if flips[v] > 0:
                 gain += _flip(v, state, odds, neighbours, coupling)
-        if gain < log(uniform[len(state) + cluster]):
-            for v in voxels:
-                if flips[v] > 0:
-                    _flip(v, state, odds, neighbours, coupling)
+        for at in range(first, last if gain < 0 else first):
+            if flips[members[at]] > 0:
+                _flip(members[at], state, odds, neighbours, coupling)
