@@ -13,6 +13,8 @@ PROBABILITY = ("#8a2be2", "#d6439b", "#fb7a3c", "#ffc21f", "#fff75e")
 RISE = ("#c42f12", "#f57c14", "#ffc928", "#fff9a8")
 FALL = ("#2144d6", "#1f86f5", "#4fcdff", "#cbf8ff")
 QUALITY = ("#2b1a63", "#31599b", "#21988f", "#7ed04f", "#fdee3c")
+NONE = "#2a1f33"
+"""Between the rises and the falls."""
 UP, DOWN, PHASE = "#f2601b", "#2f86ff", "#fff04d"
 
 

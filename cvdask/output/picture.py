@@ -10,14 +10,16 @@ import numpy as np
 
 from cvdask.maps import grid_of
 from cvdask.output import colours
+from cvdask.output.report.words import count
 from cvdask.output.view import View, grey_limit, view_of
 from cvdask.records import Array
+from cvdask.variables import RESPONSES
 
 if TYPE_CHECKING:
     import xarray as xr
 
 MOST_CONDITIONS, MOST_SLICES = 4, 5
-_NIGHT, _INK = "#0c0e12", "#dfe4ea"
+_NIGHT, _INK, _GREEN = "#0c0e12", "#dfe4ea", "#3df2b1"
 _WIDTH = 11.0
 
 
@@ -48,7 +50,8 @@ def _draw_row(row: Any, maps: xr.Dataset, view: View, columns: int) -> None:
         return np.moveaxis(view.show(maps[name].values), view.slice_axis, 0).transpose(0, 2, 1)
 
     mean, active = stack("mean_image"), stack("active")
-    percent = np.ma.masked_where(~active, stack("percent_change"))
+    in_phase = stack("response") == RESPONSES.index("phase_only")
+    percent = np.ma.masked_where(~active | in_phase, stack("percent_change"))
     limit = colours.round_limit(percent.compressed())
     places = [*np.linspace(0, 0.5, len(colours.FALL)), *np.linspace(0.5, 1, len(colours.RISE))]
     stops = list(zip(places, (*colours.FALL[::-1], *colours.RISE), strict=True))
@@ -61,24 +64,35 @@ def _draw_row(row: Any, maps: xr.Dataset, view: View, columns: int) -> None:
     for number, panel in zip(slices, panels, strict=True):
         panel.imshow(mean[number], cmap=greys, vmin=0, vmax=grey_limit(mean), **placing)
         image = panel.imshow(percent[number], cmap=scale, vmin=-limit, vmax=limit, **placing)
+        _mark_phase(panel, in_phase[number], placing)
         _label(panel, view, number)
-    title = f"{maps['condition'].item()}: {active.sum():,} active voxel{'s' * (active.sum() != 1)}"
+    title = f"{maps['condition'].item()}: {count(active.sum(), 'active voxel')}"
+    if in_phase.any():
+        title += f", {in_phase.sum():,} of them in phase alone (dotted)"
     row.suptitle(title, color=_INK, fontweight="bold", parse_math=False)
     bar = row.colorbar(image, ax=panels, shrink=0.75, aspect=14, pad=0.02, ticks=[-limit, 0, limit])
     bar.set_label("Change in magnitude (%)", color=_INK, fontsize=9)
     bar.ax.tick_params(colors=_INK, labelsize=9)
 
 
-def _telling_slices(active: Array, mask: Array, count: int) -> list[int]:
+def _mark_phase(panel: Any, in_phase: Array, placing: dict[str, Any]) -> None:
+    """Dotted as well as green, since the colour alone is lost on some readers."""
+    from matplotlib.colors import ListedColormap
+
+    panel.imshow(np.ma.masked_equal(in_phase, False), cmap=ListedColormap([_GREEN]), **placing)
+    panel.scatter(*np.nonzero(in_phase.T), s=(70 / max(in_phase.shape)) ** 2, c=_NIGHT, lw=0)
+
+
+def _telling_slices(active: Array, mask: Array, most: int) -> list[int]:
     """The most active slice of each stretch of the activation, or else slices through the mask."""
     voxels = active.sum(axis=(1, 2))
     candidates = np.flatnonzero(voxels > 0.1 * voxels.max())
-    if len(candidates) < count:
+    if len(candidates) < most:
         filled = np.flatnonzero(mask.any(axis=(1, 2)))
-        spread = filled[np.linspace(0, len(filled), count + 2)[1:-1].astype(int)]
-        others = np.setdiff1d(filled if len(filled) <= count else spread, candidates)
-        candidates = np.union1d(candidates, others[: count - len(candidates)])
-    stretches = np.array_split(candidates, min(count, len(candidates)))
+        spread = filled[np.linspace(0, len(filled), most + 2)[1:-1].astype(int)]
+        others = np.setdiff1d(filled if len(filled) <= most else spread, candidates)
+        candidates = np.union1d(candidates, others[: most - len(candidates)])
+    stretches = np.array_split(candidates, min(most, len(candidates)))
     return [int(stretch[voxels[stretch].argmax()]) for stretch in stretches]
 
 

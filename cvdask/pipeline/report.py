@@ -13,6 +13,7 @@ from cvdask.errors import InputError
 from cvdask.io.store import Store, open_store
 from cvdask.layout import Layout
 from cvdask.maps import mark
+from cvdask.notes import Notes
 from cvdask.output.report.evidence import SHOWN, Evidence
 from cvdask.output.report.summary import Summary, summarise
 from cvdask.parcellation import Parcellation
@@ -42,7 +43,11 @@ def write_report(
         np.savez(saved, allow_pickle=False, **columns)
         about = (dict(maps.attrs), marked, repeat_arguments(maps), label)
         draw = partial(_draw, store.path, saved, fitted.design, layout, *about)
-        return run_errands(client, "report", label, [draw])[0]
+        summary = run_errands(client, "report", label, [draw])[0]
+    notes = Notes(maps.attrs["notes"])
+    for text in summary["warnings"]:
+        notes.warn(text)
+    return summary
 
 
 def summarise_fit(store: Store, fitted: Fit) -> Summary:

@@ -4,6 +4,7 @@ Each voxel's magnitude is whitened as AR(1) and regressed on the design at every
 are taken evenly from the mask, whatever the maps say: with wrong onsets, the maps are empty.
 """
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -44,12 +45,11 @@ def check_timing(store: Store, design: Design) -> TimingCheck:
     scores, counts = gains.sum(axis=0), (gains > 0).sum(axis=0)
     # Half a period away, a periodic design fits as well upside down. Most true responses rise.
     best = int((gains * np.where(rises, 1, 0.5)).sum(axis=0).argmax())
-    if scores[REACH] >= scores[best] / FAR_BETTER:
-        near = np.abs(shifts) < LEAST_SHIFT
-        best = best if abs(shifts[best]) < 2 * LEAST_SHIFT else int((scores * near).argmax())
     chance = CLEAR * len(series)
-    conclusive = counts[best] >= 5 + 10 * chance and scores[best] >= _LEAST_SCORE + 20 * chance
-    fires = abs(shifts[best]) >= LEAST_SHIFT and scores[best] > FAR_BETTER * scores[REACH]
+    least = _LEAST_SCORE + 10 * chance
+    conclusive = counts[best] >= 5 + 5 * chance and scores[best] >= least
+    far_better = scores[best] > max(FAR_BETTER * scores[REACH], scores[REACH] + least)
+    fires = far_better and abs(shifts[best]) >= LEAST_SHIFT
     return TimingCheck(
         shifts, scores, counts, len(series), best, bool(conclusive), bool(conclusive and fires)
     )
@@ -94,33 +94,46 @@ def _shifted_tasks(design: Design) -> tuple[Array, Array]:
 def _explained(series: Array, tasks: Array, design: Design) -> tuple[Array, Array, int]:
     """(voxel, shift) partial R², whether the response rises, and the degrees of freedom."""
     run, valid = design.run, design.valid
-    paired = np.concatenate([[False], valid[1:] & valid[:-1] & (run[1:] == run[:-1])])
-    drift = orthonormal(design.nuisance * valid[:, None]).astype(np.float32)
-    series -= (series @ drift) @ drift.T
-    lagged = np.einsum("vt,vt->v", series[:, 1:], series[:, :-1])
-    rho = lagged / np.maximum(np.einsum("vt,vt->v", series, series), 1e-30)
-    # Taking out the nuisance leaves the autocorrelation too low by about this much.
-    levels = np.abs((rho + drift.shape[1] / valid.sum())[:, None] - _RHOS).argmin(axis=1)
-    explained = np.zeros((len(series), len(tasks)))
+    after = 1 + np.flatnonzero(valid[1:] & valid[:-1] & (run[1:] == run[:-1]))
+    drift = orthonormal(design.nuisance * valid[:, None])
+    series = without(series.T, drift.astype(np.float32))
+    levels = _noise_levels(series, tasks * valid[:, None], drift, int(valid.sum()))
+    explained = np.zeros((len(levels), len(tasks)))
     rises = np.zeros(explained.shape, dtype=bool)
     for level in np.unique(levels):
-        rows = levels == level
-        nuisance = orthonormal(_whiten(drift.astype(float), _RHOS[level], paired))
-        white = _whiten(series[rows].T, _RHOS[level], paired)
-        total = np.einsum("tv,tv->v", white, white) - ((nuisance.T.astype("f4") @ white) ** 2).sum(
-            0
+        rows, rho = levels == level, float(_RHOS[level])
+        nuisance = orthonormal(_whiten(drift, rho, after))
+        white = without(_whiten(series[:, rows], rho, after), nuisance.astype(np.float32))
+        explained[rows], rises[rows] = _fit(
+            white, [_whiten(t, rho, after) for t in tasks], nuisance
         )
-        for shift, task in enumerate(tasks):
-            task = without(_whiten(task, _RHOS[level], paired), nuisance)
-            basis = orthonormal(task)
-            parts = basis.T.astype(np.float32) @ white
-            explained[rows, shift] = (parts**2).sum(axis=0) / np.maximum(total, 1e-30)
-            rises[rows, shift] = (task.sum(axis=1) @ basis) @ parts > 0
-    freedom = max(int(paired.sum()) - drift.shape[1] - tasks.shape[2], 1)
-    return np.minimum(explained, 1 - 1e-6), rises, freedom
+    return explained, rises, max(len(after) - drift.shape[1] - tasks.shape[2], 1)
 
 
-def _whiten(columns: Array, rho: float, paired: Array) -> Array:
-    """The innovations of (time, column) values, at the volumes that follow a valid one."""
-    after = np.flatnonzero(paired)
-    return columns[after] - float(rho) * columns[after - 1]
+def _fit(series: Array, tasks: Iterable[Array], nuisance: Array) -> tuple[Array, Array]:
+    """The share of each (time, voxel) series that each task explains, and whether by a rise."""
+    tasks = [without(task, nuisance) for task in tasks]
+    bases = [orthonormal(task) for task in tasks]
+    edges = np.cumsum([basis.shape[1] for basis in bases])[:-1]
+    parts = np.split(np.hstack(bases).T.astype(np.float32) @ series, edges)
+    total = np.maximum(np.einsum("tv,tv->v", series, series), 1e-30)
+    shares = np.array([(part**2).sum(axis=0) / total for part in parts])
+    rises = [t.sum(axis=1) @ b @ part > 0 for t, b, part in zip(tasks, bases, parts, strict=True)]
+    return np.minimum(shares.T, 1 - 1e-6), np.transpose(rises)
+
+
+def _noise_levels(series: Array, tasks: Array, drift: Array, volumes: int) -> Array:
+    """Each voxel's place in `_RHOS`. A response would pass for slow noise, so it is taken out."""
+    likeliest = (_fit(series, tasks, drift)[0] ** 3).sum(axis=0).argmax()
+    basis = orthonormal(without(tasks[likeliest], drift))
+    noise = without(series, basis.astype(np.float32))
+    lagged = np.einsum("tv,tv->v", noise[1:], noise[:-1])
+    rho = lagged / np.maximum(np.einsum("tv,tv->v", noise, noise), 1e-30)
+    # Slow regressors leave the autocorrelation too low by about this much.
+    rho += 2 * (drift.shape[1] + basis.shape[1]) / volumes
+    return np.abs(rho[:, None] - _RHOS).argmin(axis=1)
+
+
+def _whiten(columns: Array, rho: float, after: Array) -> Array:
+    """The innovations of (time, column) values, at the volumes that come `after` a valid one."""
+    return columns[after] - rho * columns[after - 1]

@@ -58,7 +58,7 @@ def trace_chart(design: Design, condition: str, trace: Trace) -> Chart:
 
 def timing_chart(check: TimingCheck) -> Chart:
     """The voxels that follow the design at each shift."""
-    best = (np.arange(len(check.shifts)) == check.best) & check.conclusive
+    best = (np.arange(len(check.shifts)) == check.best) & check.fires
     return chart(check.shifts, [("fit", check.voxels)], bands=[("expected", best)], rules=[0])
 
 

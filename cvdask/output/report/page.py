@@ -35,9 +35,10 @@ def write_page(layout: Layout, evidence: Evidence, tracer: Tracer) -> Summary:
     ]
     order = sorted(range(len(names)), key=lambda k: (not asked[k], -counts[k]))
     volumes = pack_volumes(evidence, order)
-    traced = [(rank, k) for rank in range(MAIN_CLUSTERS) for k in order if rank < len(clusters[k])]
+    traced = [(place, k, rank) for k in order for place, rank in enumerate(_main(clusters[k]))]
+    traced.sort(key=lambda item: item[0])
     conditions = [_condition(evidence, k, found) for k, found in enumerate(clusters)]
-    for rank, index in traced[:MOST_TRACES]:
+    for _, index, rank in traced[:MOST_TRACES]:
         conditions[index]["series"].append(_series(evidence, index, clusters[index], rank, tracer))
     text = methods.paragraph(evidence)
     page = render(
@@ -59,10 +60,17 @@ def write_page(layout: Layout, evidence: Evidence, tracer: Tracer) -> Summary:
     )
     write_table(layout.path("clusters.tsv"), names, clusters)
     layout.report.write_bytes(page)
+    found = [f.text for f in findings if f.level == "warn" and not f.stored]
     return summary | {
         "null_check": None if isinstance(evidence.null_check, str) else evidence.null_check,
-        "warnings": [f"{f.title}: {f.text}" for f in findings if f.level == "warn"],
+        "warnings": [*summary["warnings"], *found],
     }
+
+
+def _main(clusters: Clusters) -> list[int]:
+    """The largest clusters, and the largest of those that are flagged."""
+    flagged = np.flatnonzero(clusters.table["response"][:MOST_ROWS] == "phase")[:1].tolist()
+    return sorted({*range(min(MAIN_CLUSTERS, len(clusters))), *flagged})
 
 
 def _condition(evidence: Evidence, index: int, clusters: Clusters) -> dict[str, Any]:

@@ -34,6 +34,8 @@ class Finding:
     text: str
     anchor: str
     """The part of the page that shows it."""
+    stored: bool = False
+    """Whether the maps' notes say it already."""
 
 
 def headline(evidence: Evidence) -> str:
@@ -60,7 +62,7 @@ def judge(evidence: Evidence, clusters: Sequence[Clusters]) -> list[Finding]:
         *_phase(evidence, clusters),
         *_quality(evidence),
         *(
-            Finding("warn", "While fitting", note.removeprefix(WARNING), "notes")
+            Finding("warn", "Data and design", note.removeprefix(WARNING), "notes", True)
             for note in evidence.attributes["notes"]
             if note.startswith(WARNING) and "did not converge" not in note
         ),
@@ -77,10 +79,10 @@ def timing(evidence: Evidence) -> Finding:
     reach = f"{check.shifts[-1]:g} s"
     what = "onsets" if evidence.design.timing else "regressor"
     if not check.conclusive:
-        text = f"Too few voxels follow the design, at any shift up to {reach}, to check its timing."
+        text = f"Not checked: at no shift up to {reach} do enough voxels clearly follow the design."
         return Finding("info", title, text, "timing")
     if not check.fires:
-        text = f"Moving the {what} by up to {reach} either way gives no far better fit."
+        text = f"No shift of the {what}, up to {reach} either way, fits far better than none."
         return Finding("pass", title, text, "timing")
     total = best + evidence.settings.get("shift", 0)
     cure = f"run again with --shift {total:g}" if evidence.design.timing else "build it again"
@@ -103,7 +105,7 @@ def _convergence(evidence: Evidence) -> Finding:
         error += f", and the largest R-hat is {np.nanmax(evidence.columns['rhat']):.2f}"
     if failed:
         text = f"The chains did not converge in {failed:,} of {count(parcels, 'parcel')}. {error}."
-        return Finding("warn", "Convergence", text + " Raise --max-iterations.", "images")
+        return Finding("warn", "Convergence", text + " Raise --max-iterations.", "images", True)
     return Finding("pass", "Convergence", f"The chains converged everywhere. {error}.", "images")
 
 
@@ -141,7 +143,7 @@ def _phase(evidence: Evidence, clusters: Sequence[Clusters]) -> Iterator[Finding
             f"{quoted([name for name, found in flagged.items() if len(found)])} responded mostly "
             "in phase. That often marks a large vein or motion, not the tissue at work."
         )
-        yield Finding("warn", "Possible veins or motion", text, "phase")
+        yield Finding("warn", "Veins or motion?", text, "phase")
 
 
 def _quality(evidence: Evidence) -> Iterator[Finding]:

@@ -55,7 +55,7 @@ def pack_volumes(evidence: Evidence, order: Sequence[int]) -> dict[str, Any]:
         "complex": evidence.is_complex,
         "colours": {
             name.lower(): getattr(colours, name)
-            for name in ("PROBABILITY", "RISE", "FALL", "QUALITY", "UP", "DOWN", "PHASE")
+            for name in ("PROBABILITY", "RISE", "FALL", "NONE", "QUALITY", "UP", "DOWN", "PHASE")
         },
     }
 

@@ -6,10 +6,11 @@ const { colours } = data;
 const [likely, rise, fall, quality] = ["probability", "rise", "fall", "quality"].map((name) =>
   ramp(colours[name]));
 const [UP, DOWN, PHASE] = [colours.up, colours.down, colours.phase].map(rgb);
-const MOSAIC_SLICES = 16, TALLEST = 420;
+const MOSAIC_SLICES = 16, WHOLE_MOSAIC = 24, TALLEST = 420, NEXT_TO_NONE = 0.04;
 
 // `threshold` is null while the voxels shown are exactly those that the fit marked.
-const state = { condition: 0, axis: data.axis, point: [0, 0, 0], threshold: null };
+// `compared` is the slice of the part on the phase, which pages by itself.
+const state = { condition: 0, axis: data.axis, point: [0, 0, 0], threshold: null, compared: 0 };
 let base, maps;
 
 const about = () => data.conditions[state.condition] ?? { threshold: 0.5, limit: 1 };
@@ -19,6 +20,7 @@ const shown = (row) =>
   state.threshold === null || maps === null
     ? flagged(row, ACTIVE)
     : maps.probability[row] > Math.round(state.threshold * data.steps);
+const sliceOf = (part) => (part.closest("#phase") ? state.compared : state.point[state.axis]);
 const signed = (value, digits) => value.toFixed(digits).replace(/^-(?=[0.]*$)/, "").replace("-", "−");
 
 function element(tag, text = "", style = {}) {
@@ -59,11 +61,12 @@ const LAYERS = {
     colour(row) {
       if (!shown(row)) return null;
       const share = maps.percent_change[row] / about().limit;
+      if (Math.abs(share) < NEXT_TO_NONE) return rgb(colours.none);
       return share < 0 ? fall(-share) : rise(share);
     },
     legend() {
-      const stops = [...colours.fall].reverse().map((colour, k) => `${colour} ${(50 * k) / 3}%`);
-      stops.push(...colours.rise.map((colour, k) => `${colour} ${50 + (50 * k) / 3}%`));
+      const stops = [...colours.fall].reverse().map((colour, k) => `${colour} ${16 * k}%`);
+      stops.push(`${colours.none} 48% 52%`, ...colours.rise.map((c, k) => `${c} ${52 + 16 * k}%`));
       return bar(`−${about().limit}`, stops, `+${about().limit}`);
     },
   },
@@ -97,11 +100,12 @@ const LAYERS = {
 function drawPanel(figure) {
   const layer = LAYERS[figure.dataset.layer], frame = figure.querySelector(".frame");
   const [across, up] = PLANES[state.axis], aspect = aspectOf(state.axis);
-  paint(frame.firstChild, base, state.axis, state.point[state.axis], layer.colour);
+  paint(frame.firstChild, base, state.axis, sliceOf(figure), layer.colour);
   frame.style.aspectRatio = aspect;
   frame.style.width = `min(100% - 28px, ${TALLEST * aspect}px)`;
   const letters = [...data.ends[across], data.ends[up][1], data.ends[up][0]];
   all("span", frame).forEach((span, k) => (span.textContent = letters[k] ?? ""));
+  frame.lastChild.hidden = sliceOf(figure) !== state.point[state.axis];
   frame.lastChild.style.left = `${(100 * (state.point[across] + 0.5)) / data.shape[across]}%`;
   frame.lastChild.style.bottom = `${(100 * (state.point[up] + 0.5)) / data.shape[up]}%`;
   figure.querySelector(".legend").replaceChildren(...layer.legend());
@@ -115,25 +119,36 @@ function sliceName(slice) {
   return `${"xyz"[state.axis]} = ${signed(place, 0)} mm`;
 }
 
-// Evenly spaced slices through the mask, each moved to the most active one of its stretch.
-function mosaicSlices() {
-  const length = data.shape[state.axis], active = new Array(length).fill(-1);
+// How many voxels of each slice pass the test; -1 for a slice that misses the mask.
+function countBySlice(test) {
+  const length = data.shape[state.axis], counts = new Array(length).fill(-1);
   base.rows.forEach((row, offset) => {
     if (row < 0) return;
     const slice = Math.floor(offset / STRIDES[state.axis]) % length;
-    active[slice] = Math.max(active[slice], 0) + flagged(row, ACTIVE);
+    counts[slice] = Math.max(counts[slice], 0) + test(row);
   });
+  return counts;
+}
+
+// Evenly spaced slices through the mask, each moved to the most active one of its stretch.
+function mosaicSlices() {
+  const active = countBySlice((row) => flagged(row, ACTIVE));
   const filled = [...active.keys()].filter((slice) => active[slice] >= 0);
-  const count = Math.min(filled.length, MOSAIC_SLICES), step = filled.length / count;
-  return Array.from({ length: count }, (_, k) => {
+  if (filled.length <= WHOLE_MOSAIC) return filled;
+  const step = filled.length / MOSAIC_SLICES;
+  return Array.from({ length: MOSAIC_SLICES }, (_, k) => {
     const stretch = filled.slice(Math.round(k * step), Math.round((k + 1) * step));
     const middle = stretch[stretch.length >> 1];
     return stretch.reduce((best, slice) => (active[slice] > active[best] ? slice : best), middle);
   });
 }
 
-function buildMosaic() {
+function chooseSlices() {
+  const differing = countBySlice((row) => flagged(row, ACTIVE) !== flagged(row, ALONE));
+  const most = Math.max(...differing);
+  state.compared = most > 0 ? differing.indexOf(most) : state.point[state.axis];
   const slices = data.shape[state.axis] > 1 ? mosaicSlices() : [];
+  byId("mosaic").style.setProperty("--columns", Math.max(8, Math.ceil(slices.length / 2)));
   byId("mosaic").replaceChildren(...slices.map((slice) => {
     const button = element("button", sliceName(slice));
     button.prepend(element("canvas", "", { aspectRatio: aspectOf(state.axis) }));
@@ -161,13 +176,14 @@ function describeVoxel() {
 }
 
 function draw() {
-  const slice = state.point[state.axis];
+  const overview = LAYERS[data.complex ? "kind" : "percent"];
   all("[data-layer]").forEach(drawPanel);
   for (const button of byId("mosaic").children) {
-    paint(button.firstChild, base, state.axis, +button.dataset.slice, LAYERS.percent.colour);
-    button.ariaPressed = +button.dataset.slice === slice;
+    paint(button.firstChild, base, state.axis, +button.dataset.slice, overview.colour);
+    button.ariaPressed = +button.dataset.slice === sliceOf(button);
   }
   for (const label of all(".paging")) {
+    const slice = sliceOf(label);
     label.hidden = data.shape[state.axis] === 1;
     Object.assign(label.querySelector("input"), { max: data.shape[state.axis] - 1, value: slice });
     label.querySelector("output").textContent = sliceName(slice);
@@ -181,8 +197,12 @@ function draw() {
   byId("readout").textContent = describeVoxel();
 }
 
+function nearest(point) {
+  return point.map((v, axis) => Math.min(Math.max(Math.round(v), 0), data.shape[axis] - 1));
+}
+
 function moveTo(point) {
-  state.point = point.map((v, axis) => Math.min(Math.max(Math.round(v), 0), data.shape[axis] - 1));
+  state.point = nearest(point);
   draw();
 }
 
@@ -198,13 +218,15 @@ async function chooseCondition(index) {
   for (const tab of all("[data-condition]")) tab.ariaPressed = +tab.dataset.condition === index;
   for (const part of all("[data-of]")) part.hidden = +part.dataset.of !== index;
   byId("no-room").hidden = maps !== null;
-  buildMosaic();
-  moveTo(transform(data.fromGrid, data.peaks[index]));
+  state.point = nearest(transform(data.fromGrid, data.peaks[index]));
+  chooseSlices();
+  draw();
 }
 
 function pick(frame, event) {
   const box = frame.getBoundingClientRect(), [across, up] = PLANES[state.axis];
   const point = [...state.point];
+  point[state.axis] = sliceOf(frame);
   point[across] = ((event.clientX - box.left) / box.width) * data.shape[across] - 0.5;
   point[up] = ((box.bottom - event.clientY) / box.height) * data.shape[up] - 0.5;
   moveTo(point);
@@ -218,7 +240,7 @@ function addPlanes() {
     button.value = axis;
     button.addEventListener("click", () => {
       state.axis = axis;
-      buildMosaic();
+      chooseSlices();
       draw();
     });
   }
@@ -242,7 +264,11 @@ async function start() {
     await chooseCondition(+tab.dataset.condition);
     scrollBy(0, tab.getBoundingClientRect().top - before);
   });
-  listen("input.slice", "input", (slider) => goToSlice(+slider.value));
+  listen("input.slice", "input", (slider) => {
+    if (!slider.closest("#phase")) return goToSlice(+slider.value);
+    state.compared = +slider.value;
+    draw();
+  });
   listen("#threshold", "input", (slider) => setThreshold(+slider.value));
   listen("#reset", "click", () => setThreshold(null));
   listen(".frame", "pointerdown", pick);
