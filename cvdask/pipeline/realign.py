@@ -17,7 +17,7 @@ from cvdask.settings import Settings
 
 # In voxels: the root mean square over the head.
 _PLAIN_MOTION = 0.5
-_OUT_OF_LINE = 1.0
+_OUT_OF_LINE = 0.9
 
 _LEAST_SLICES = 4
 _CHECKED_VOLUMES = 40
@@ -33,17 +33,12 @@ def realign(
     The motion takes the head from the reference to each volume: shifts in millimetres along the
     world's x, y and z, then turns in radians about the image's centre. Replaced runs are closed.
     """
+    matrices: list[Array] | None = None
     if settings.motion_transforms:
         matrices = _given(runs, grid, settings, notes)
-        cure = "Check that --motion-transforms go from the reference to each volume."
-        if len(runs) > 1 and not settings.motion_correction:
-            cure += " Add --motion-correction if each run has its own reference."
     elif settings.motion_correction:
         matrices = _estimated(runs, grid, notes)
-        cure = "Check that these are runs of one session, and realign them with another tool."
-    else:
-        matrices = None
-        cure = "Add --motion-correction."
+    cure = _cure(settings, grid, len(runs))
     if matrices is None:
         _check(runs, grid, cure, notes)
         return runs, None
@@ -53,6 +48,17 @@ def realign(
     in_world = grid.affine @ np.concatenate(matrices) @ np.linalg.inv(grid.affine)
     motion = np.array([movement_of(matrix, centre) for matrix in in_world])
     return runs, np.where(np.abs(motion) > 1e-9, motion, 0)
+
+
+def _cure(settings: Settings, grid: Grid, runs: int) -> str:
+    can_add = not settings.motion_correction and min(grid.shape) >= _LEAST_SLICES
+    if settings.motion_transforms:
+        also = " If each run has its own reference, add --motion-correction."
+        check = "Check that --motion-transforms go from the reference to each volume."
+        return check + also * (can_add and runs > 1)
+    if can_add:
+        return "Add --motion-correction."
+    return "Realign with another tool" + ", or fit the runs apart" * (runs > 1) + "."
 
 
 def _estimated(runs: list[LoadedRun], grid: Grid, notes: Notes) -> list[Array] | None:
@@ -165,7 +171,7 @@ def _check(runs: list[LoadedRun], grid: Grid, cure: str, notes: Notes) -> None:
         if number and (gap > _OUT_OF_LINE or not alike):
             by = f"by about {gap:.1f} voxels" if alike else "altogether"
             raise InputError(
-                f"{run.run.names[0]} is out of line with {runs[0].run.names[0]} {by}, "
+                f"Run {number + 1} ({run.run.names[0]}) is out of line with run 1 {by}, "
                 f"so the runs can't be pooled. {cure}"
             )
     steps = np.concatenate(movements)

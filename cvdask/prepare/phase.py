@@ -87,7 +87,7 @@ def _unwrap(values: Array, times: Array) -> tuple[Array, Array, Array]:
     noise = np.maximum(square - change**2, _LEAST_VARIANCE * power) / power
     # With no signal a magnitude's mean is 1.9 of its deviations, and the surprise is 3.3 rad².
     has_signal = (surprise < 1) & ((noise < 2.3**-2) | (surprise < 0.05)) & (sums[0] + change > 0)
-    return angles, np.unwrap(offsets), has_signal / noise
+    return angles, np.unwrap(offsets), np.where(has_signal, 1 / noise, 0)
 
 
 def _artefact(

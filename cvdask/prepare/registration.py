@@ -79,7 +79,7 @@ class Registrar:
         return Track(np.array(movements), errors, lost)
 
     def beyond_noise(self, tracks: Sequence[Track]) -> Array:
-        """(6,) whether each kind of movement is ever more than noise, and large enough to matter."""
+        """(6,) whether each kind of movement is ever beyond noise, and large enough to matter."""
         reach = np.max([np.abs(track.movements).max(axis=0) for track in tracks], axis=0)
         errors = np.max([track.errors for track in tracks], axis=0)
         return (reach > 5 * errors) & (reach * np.sqrt(np.diag(self._head.metric)) > _NEGLIGIBLE)
@@ -214,6 +214,6 @@ class _Template:
 
         image = sitk.GetImageFromArray(values.T.astype(np.float32))
         size = self._lattice.grid.voxel_size
-        image.SetOrigin(([axis[0] for axis in axes] * size).tolist())
-        image.SetSpacing(([axis[1] - axis[0] for axis in axes] * size).tolist())
+        image.SetOrigin((size * [axis[0] for axis in axes]).tolist())
+        image.SetSpacing((size * [axis[1] - axis[0] for axis in axes]).tolist())
         return image
