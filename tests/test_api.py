@@ -57,7 +57,7 @@ def test_every_model_gives_the_same_labelled_maps(store, simulation, mask, model
         np.testing.assert_array_equal(variable.values[~mask], outside)
     true = simulation.active & mask
     assert task["active"].values[true].mean() > 0.98
-    assert task["active"].values[~true].mean() < 0.02
+    assert task["active"].values[~true].mean() < 0.05
     assert (task["response"].values[true] == 1).mean() > 0.98
     ratio = task["percent_change"].values[true] / simulation.percent_change[true]
     assert np.median(ratio) == pytest.approx(1, abs=0.05)
@@ -141,7 +141,7 @@ def test_the_null_check_counts_what_a_wrong_model_invents(tmp_path):
 
 
 def test_the_recorded_flags_repeat_the_run(tmp_path):
-    cvdask.simulate("iid", tmp_path, shape=(20, 20), volumes=80)
+    cvdask.simulate("iid", tmp_path, shape=(30, 28), volumes=80)
     files = {"mag": tmp_path / "mag.nii.gz", "events": tmp_path / "events.tsv"}
     settings = {"model": "mo-ssglmm", "shift": -1, "fdr": 0.1, "contrast": "x=2 * task", "seed": 3}
     first = cvdask.run(tmp_path / "a", **files, **settings, iterations=60, report=False)

@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator
 
 from cvdask.errors import InputError
-from cvdask.io.cells import NUMBER, REMARK
+from cvdask.io.cells import NUMBER, REMARK, column_key
 from cvdask.io.text import tidy
 
 MAX_ROWS = 100_000
@@ -29,13 +29,16 @@ def check_size(name: str, rows: int, columns: int) -> None:
         )
 
 
-def split_rows(text: str, name: str) -> tuple[Rows, str]:
-    """The rows that hold anything, and the separator: a space stands for any white space."""
+def split_rows(text: str, name: str, key: str | None) -> tuple[Rows, str]:
+    """The rows that hold anything, and the separator: a space stands for any white space.
+
+    A header that names the column `key` shows the separator; without one, most lines must.
+    """
     check_size(name, text.count("\n") // 2, 1)
     sample = [line.strip(" ") for line in text.split("\n", _SAMPLE)[:_SAMPLE] if line.strip()]
     stated = re.match(r'"?sep=([\t;,|])', text)
     sample = [line[:200_000] for line in sample if not REMARK.match(line)]
-    separator = stated[1] if stated else _separator(sample, name)
+    separator = stated[1] if stated else _header_separator(sample, key) or _separator(sample, name)
     if separator == " ":
         text = re.sub(r"[\t\xa0]", " ", text)
     rows: Rows = []
@@ -74,6 +77,16 @@ def _refuse_swallowed_rows(cells: list[str], separator: str, place: str) -> None
     inner = [line for cell in cells for line in cell.split("\n")[1:]]
     if any(NUMBER.fullmatch(part) for line in inner for part in line.split(separator)[:-1]):
         raise InputError(f"{place} has a quote that never closes. Close it or remove it.")
+
+
+def _header_separator(lines: list[str], key: str | None) -> str | None:
+    """The separator of the last line near the top that has `key` as one of several cells."""
+    for line in reversed(lines[:20] if key else []):
+        for mark in "\t;|, ":
+            cells = line.replace('"', "").split(mark, 100)
+            if len(cells) > 1 and key in map(column_key, cells):
+                return mark
+    return None
 
 
 def _separator(lines: list[str], name: str) -> str:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from cvdask.errors import InputError
-from cvdask.io.cells import is_missing
+from cvdask.io.cells import is_missing, is_value
 from cvdask.io.tables import Table, listing, read_table
 from cvdask.io.text import has_controls
 from cvdask.notes import Notes
@@ -83,10 +83,10 @@ def read_regressors(source: Any, run: Run, notes: Notes) -> Columns:
 
 def _timing(table: Table, notes: Notes) -> tuple[Array, Array, Array]:
     if table.header is None:
-        if len(table.columns) != 3:
+        if len(table.columns) != 3 or not any(map(is_value, table.columns[2])):
             raise InputError(
-                f"{table.name} has no header, and {len(table.columns)} columns where FSL's format "
-                "has 3. Add a header that names onset, duration and trial_type."
+                f"{table.name} has no header, and is not FSL's three columns of numbers. "
+                "Add a header that names onset, duration and trial_type."
             )
         notes.say(f"{table.name} has no header: read as FSL's onset, duration and amplitude.")
         return table.numbers(0), table.numbers(1), table.numbers(2)

@@ -51,9 +51,11 @@ def _are_numbered(rows: Rows) -> bool:
 
 def _find_header(rows: Rows, separator: str, key: str | None) -> tuple[int, list[str] | None]:
     """The index of the first row of values, and the names above it."""
-    start = next((i for i, (_, cells) in enumerate(rows) if _is_data(cells)), None)
+    least = 2 if key else 1  # A keyed table has several columns, so a lone date is its title.
+    data = (i for i, (_, row) in enumerate(rows) if sum(map(bool, row)) >= least and _is_data(row))
+    start = next(data, None)
     above = rows[: 100 if start is None else start]
-    keyed = [i for i, (_, cells) in enumerate(above) if key in map(column_key, cells)]
+    keyed = [i for i, (_, cells) in enumerate(above) if key and key in map(column_key, cells)]
     if keyed:
         best = max(keyed, key=lambda i: (not _is_remark(rows[i][1]), i))
         return best + 1, _unmarked(rows[best][1], separator)

@@ -9,7 +9,7 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, SupportsIndex
 
 import numpy as np
 
@@ -39,7 +39,7 @@ class Table:
     separator: str = ""
     """Empty if it was never a file."""
 
-    def place(self, row: int) -> str:
+    def place(self, row: SupportsIndex) -> str:
         """Where a row is, to open a message."""
         return f"{'Line' if self.separator else 'Row'} {self.lines[row]} of {self.name}"
 
@@ -92,6 +92,8 @@ class Table:
         hint = ""
         if len(self.columns) == volumes:
             hint = " It seems to be transposed."
+        elif all(is_gap(cells[0]) for cells in self.columns):
+            hint = " Its first row holds no number: remove it if it gives units."
         elif self.header is None and len(self.lines) == volumes + 1:
             hint = " If its first line is a header, use names that are not numbers."
         elif self.header and self.separator and len(self.lines) == volumes - 1:
@@ -120,7 +122,7 @@ def read_table(source: Any, what: str, notes: Notes, key: str | None = None) -> 
     """Read a path, DataFrame or array. The header, if any, is the row that names `key`."""
     if isinstance(source, str | os.PathLike):
         name = os.fspath(source)
-        rows, separator = split_rows(read_text(name, what, MAX_MEGABYTES), name)
+        rows, separator = split_rows(read_text(name, what, MAX_MEGABYTES), name, key)
         header, body = header_and_body(rows, name, separator, key, notes)
         columns = tuple(zip(*(cells for _, cells in body), strict=True))
         lines = tuple(line for line, _ in body)

@@ -85,7 +85,9 @@ def fit_store(
     `label` names the subject in task names, and `notes` holds what has been said already.
     """
     contents = store.contents
-    notes = Notes([*contents.notes, *design.notes, *(notes or ())])
+    outdated = set(contents.design.notes) - set(design.notes)
+    stored = [note for note in contents.notes if note not in outdated]
+    notes = Notes([*stored, *design.notes, *(notes or ())])
     check_model(settings, contents.series.has_phase, notes)
     _check_traced(settings, contents.labels)
     fitter = Fitter(store, design, settings, client, label, magnitude_only)

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 
@@ -116,7 +117,7 @@ def shifted(design: Design, seconds: float) -> Design:
     task = np.empty(design.task.shape)
     for number, tr in enumerate(design.tr):
         rows = design.run == number
-        for group, column in np.ndindex(task.shape[0], task.shape[2]):
+        for group, column in product(range(len(task)), range(len(design.conditions))):
             values = design.task[group, rows, column]
             task[group, rows, column] = ndimage.shift(values, seconds / tr, float, mode="nearest")
     return replace(design, task=task)

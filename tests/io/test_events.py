@@ -25,7 +25,7 @@ def test_events_with_gaps_are_left_out_and_counted(tmp_path):
 
 
 def test_names_stay_as_they_are_written(tmp_path):
-    names = ("01", "1.50", "None", "NA", "a<b", "no-go", "é 👩\u200d🔧", "#1")
+    names = ("01", "1.50", "None", "NA", "a<b", "no-go", "é 👩\u200d🔧", "#1", "1 2", "a;b")
     rows = "".join(f"{name}\t{20 * i}\t1\n" for i, name in enumerate(names))
     assert read(saved(tmp_path, "trial_type\tonset\tduration\n" + rows))[0].condition == names
     assert read(blocks(trial_type=[1, np.nan, 2]))[0].condition == ("1", "2")
@@ -72,6 +72,7 @@ def test_the_events_of_a_real_study_are_all_read(real_data):
         (blocks(Onset_=1, ONSET=2).drop(columns="onset"), "2 columns called 'onset'"),
         (blocks(trial_type="\x1b[32m"), "control characters"),
         (np.ones((3, 2)), "no header"),
+        (np.array([["20", "10", "face"]]), "no header"),
     ],
 )
 def test_events_that_cannot_be_right_are_refused(table, message):

@@ -13,7 +13,7 @@ from cvdask.parcellation import Parcellation
 
 @pytest.fixture(scope="module")
 def simulation():
-    return cvdask.simulate("iid", shape=(21, 20), volumes=60)
+    return cvdask.simulate("null", shape=(21, 20), volumes=60)
 
 
 @pytest.fixture(scope="module")

@@ -30,6 +30,7 @@ SAVED_AS = {
     "cr": CLEAN.replace("\n", "\r"),
     "blank lines": "\n" + CLEAN.replace("\n", "\n\n\t\t\n"),
     "title": "Run 1, exported 2024\n\n" + CLEAN,
+    "long title": "Study\n2024-01-01\nThe onset times\nof\nrun 1\n" + CLEAN.replace("\t", ","),
     "padded title": "Run 1;;\n" + SEMICOLONS,
     "comments": '# a lone " quote\n' + CLEAN + "# end\n",
     "separator line": "sep=;\n" + SEMICOLONS,
