@@ -83,7 +83,7 @@ def fit_group_level(
     check_folder(bids_dir, out_dir, settings)
     describe(bids_dir, out_dir)
     with connect(settings, client, start_cluster) as client:
-        return fit_group(bids_dir, out_dir, settings, client)
+        return fit_group(out_dir, settings, client)
 
 
 def in_flight(settings: Settings, client: Any = None) -> int:
