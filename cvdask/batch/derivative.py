@@ -15,9 +15,10 @@ from cvdask.settings import Settings
 from cvdask.version import __version__
 
 INDEX = "index.html"
+GROUP = "group"
 BOOKKEEPING = ".cvdask"
 _DESCRIPTION = "dataset_description.json"
-_IGNORED = ("*.zarr", "*_maps.json", "*.html", "*.png", "*_clusters.tsv", "*_statmap.*", "group/")
+_IGNORED = ("*.zarr", "*_maps.json", "*.html", "*.png", "*_clusters.tsv", "*_statmap.*", "group/", "logs/")
 
 
 def layout_of(out_dir: Path, entities: Mapping[str, str]) -> Layout:

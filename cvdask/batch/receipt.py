@@ -83,20 +83,21 @@ class Receipt:
                 raise OutdatedError("A sidecar changed.")
         except InputError as error:
             raise OutdatedError(str(error)) from None
-        fresh = {role: _unchanged(path, self.inputs[role], False) for role, path in files.items()}
+        fresh = {role: unchanged(path, self.inputs[role]) for role, path in files.items()}
         return replace(self, inputs=fresh)
 
     def check_outputs(self, layout: Layout) -> Receipt:
         """Raise OutdatedError unless the results are whole. The series store is free to go."""
         fresh = {
-            name: _unchanged(layout.folder / name, old, True)
+            name: unchanged(layout.folder / name, old, ours=True)
             for name, old in self.outputs.items()
             if name != layout.series.name
         }
         return replace(self, outputs=self.outputs | fresh)
 
 
-def _unchanged(path: Path, old: Stamp, ours: bool) -> Stamp:
+def unchanged(path: Path, old: Stamp, *, ours: bool = False) -> Stamp:
+    """The stamp with today's times. Raises OutdatedError if the content is another."""
     if (fresh := restamp(path, old, ours=ours)) is None:
         fault = "was damaged or changed" if ours else "changed"
         raise OutdatedError(f"{path.name} {fault if path.exists() else 'is gone'}.")

@@ -31,6 +31,7 @@ class Status:
     settings: dict[str, Any] = field(default_factory=dict)
     """The settings that bear on the maps, if it is done."""
     summary: dict[str, Any] | None = None
+    maps_hash: str = ""
 
     @property
     def name(self) -> str:
@@ -57,22 +58,14 @@ def study_status(out_dir: Path, names: Collection[str] | None = None) -> list[St
     return [status for status in found if status is not None]
 
 
-def finished_units(out_dir: Path) -> list[Status]:
-    """The units whose results are whole and current."""
-    return [status for status in study_status(out_dir) if status.state == DONE]
-
-
 def _status(
     out_dir: Path, bids_dir: Path, name: str, units_of: Callable[..., dict[str, Unit]]
 ) -> Status | None:
     entities = name_entities(f"{name}_maps")[0]
     if "sub" not in entities:
         return None
-    layout, claim, has_source = (
-        layout_of(out_dir, entities),
-        Claim(out_dir, name),
-        bids_dir.is_dir(),
-    )
+    layout, claim = layout_of(out_dir, entities), Claim(out_dir, name)
+    has_source = bids_dir.is_dir()
     if request := claim.read():
         if has_source and name not in units_of(entities["sub"], **request["selection"]):
             if not layout.maps.exists():
@@ -95,7 +88,8 @@ def _status(
     except OutdatedError as error:
         return Status(entities, layout, bids_dir, OUTDATED, str(error))
     cause = "" if has_source else f"Its inputs were not checked: {bids_dir} is out of reach."
-    return Status(entities, layout, bids_dir, DONE, cause, receipt.settings, receipt.summary)
+    facts = (receipt.settings, receipt.summary, receipt.outputs[layout.maps.name]["content"])
+    return Status(entities, layout, bids_dir, DONE, cause, *facts)
 
 
 def _gone(bids_dir: Path) -> str:
