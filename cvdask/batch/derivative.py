@@ -18,7 +18,7 @@ INDEX = "index.html"
 GROUP = "group"
 BOOKKEEPING = ".cvdask"
 _DESCRIPTION = "dataset_description.json"
-_IGNORED = ("*.zarr", "*_maps.json", "*.html", "*.png", "*_clusters.tsv", "*_statmap.*", "group/", "logs/")
+_IGNORED = "*.zarr\n*_maps.json\n*.html\n*.png\n*_clusters.tsv\n*_statmap.*\ngroup/\nlogs/\n"
 
 
 def layout_of(out_dir: Path, entities: Mapping[str, str]) -> Layout:
@@ -111,7 +111,7 @@ def describe(bids_dir: Path, out_dir: Path) -> None:
     if new != old:
         write_json(out_dir / _DESCRIPTION, new)
     if not (out_dir / ".bidsignore").exists():
-        _write(out_dir / ".bidsignore", "\n".join(_IGNORED) + "\n")
+        _write(out_dir / ".bidsignore", _IGNORED)
 
 
 def _name(bids_dir: Path) -> str:

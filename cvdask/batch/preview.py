@@ -11,7 +11,7 @@ from cvdask.batch.plan import Item, Plan
 from cvdask.batch.receipt import OutdatedError
 from cvdask.batch.study import in_flight
 from cvdask.batch.unit import open_unit
-from cvdask.batch.voices import named_notes, speaking_of
+from cvdask.batch.voices import speaking_of
 from cvdask.errors import InputError
 from cvdask.records import Design, Series
 from cvdask.settings import Settings
@@ -51,16 +51,17 @@ def preview(plan: Plan) -> Iterator[str]:
     """The lines to print. Headers and tables are read, so their faults show now."""
     needs: list[Needs] = []
     counts = {"fit": 0, "skip": 0, "fail": 0}
-    with named_notes():
-        for item in plan.items:
-            with speaking_of(item.unit.name):
-                action, why, need = _foresee(item, plan.settings)
-            counts[action] += 1
-            needs += [need] if need else []
-            yield f"{action:4}  {item.unit.name}  {why}"
-            for path in recipe.input_files(item.unit).values() if need else ():
+    for item in plan.items:
+        with speaking_of(item.unit.name, aloud=False) as notes:
+            action, why, need = _foresee(item, plan.settings)
+        counts[action] += 1
+        yield f"{action:4}  {item.unit.name}  {why}"
+        if need:
+            needs.append(need)
+            for path in recipe.input_files(item.unit).values():
                 inside = path.is_relative_to(plan.bids_dir)
                 yield f"        {path.relative_to(plan.bids_dir) if inside else path}"
+            yield from (f"        {note}" for note in notes)
     yield "Would fit {fit} and skip {skip}; {fail} would fail. Nothing was written.".format(
         **counts
     )

@@ -17,9 +17,9 @@ from cvdask.batch.derivative import write_json
 from cvdask.batch.plan import Item
 from cvdask.batch.receipt import ENDING, OutdatedError, Receipt
 from cvdask.batch.unit import fit_unit
-from cvdask.batch.voices import named_notes, speaking_of
-from cvdask.compute.dashboard import Board
-from cvdask.compute.sharing import cancel_tasks, large_arguments
+from cvdask.batch.voices import speaking_of
+from cvdask.compute.dashboard import DONE, SKIPPED, Board
+from cvdask.compute.errands import blames_dead_workers, cancel_tasks, large_arguments
 from cvdask.errors import InputError, RunError
 from cvdask.notes import log
 from cvdask.settings import Settings
@@ -53,7 +53,8 @@ def _what_is_missing(item: Item, settings: Settings) -> str | None:
         return str(error)
     if receipt != Receipt.read(item.layout):  # Spare the next command the reading of moved files.
         write_json(item.layout.path(ENDING), receipt.as_json())
-    shutil.rmtree(item.layout.folder / f".{item.layout.name('unfinished')}", ignore_errors=True)
+    scratch = item.layout.folder / f".{item.layout.name('cvdask-unfinished')}"
+    shutil.rmtree(scratch, ignore_errors=True)  # That of a refit which was killed.
     item.claim.settle()
     return None
 
@@ -74,35 +75,44 @@ class Runner:
         self._queue = deque(items)
         self._in_work: set[str] = set()
         self._busy: set[str] = set()
+        self._suspects: list[Item] = []
+        self._has_company = False
         self._ended: list[str] = []
+        self._threads: list[threading.Thread] = []
         self._stop = threading.Event()
         self._board = Board(client) if client is not None else None
-        for state, listed in (("skipped", skipped), (WAITING, items)):
+        for state, listed in ((SKIPPED, skipped), (WAITING, items)):
             for item in listed:
                 self._show(item.unit.name, state=state)
 
     def run(self, in_flight: int) -> None:
         """Return when every unit is done or has failed. If the batch is stopped, so are they."""
-        with named_notes(), large_arguments():
-            if self._client is None:
-                self._work()
-                return
-            count = min(in_flight, self._total)
-            threads = [threading.Thread(target=self._work, daemon=True) for _ in range(count)]
+        if self._client is None:
+            self._work()
+            return
+        with large_arguments():
             try:
-                for thread in threads:
-                    thread.start()
-                while (alive := [t for t in threads if t.is_alive()]) and not self._is_stopped():
-                    alive[0].join(_POLL_SECONDS)
+                self._empty_queue(min(in_flight, self._total))
+                self._queue.extend(self._suspects)
+                self._empty_queue(1)
             finally:
-                self._wind_down(threads)
+                self._wind_down()
         if len(self._ended) < self._total:
             raise RunError("The cluster was lost. Run the same command again to do what is left.")
 
-    def _wind_down(self, threads: Sequence[threading.Thread]) -> None:
+    def _empty_queue(self, count: int) -> None:
+        self._has_company = count > 1
+        threads = [threading.Thread(target=self._work, daemon=True) for _ in range(count)]
+        self._threads += threads
+        for thread in threads:
+            thread.start()
+        while (alive := [t for t in threads if t.is_alive()]) and not self._is_stopped():
+            alive[0].join(_POLL_SECONDS)
+
+    def _wind_down(self) -> None:
         self._stop.set()
         deadline = time.monotonic() + _WIND_DOWN_SECONDS
-        for thread in threads:
+        for thread in self._threads:
             while thread.is_alive() and time.monotonic() < deadline:
                 cancel_tasks(self._client, self._in_work.copy())
                 thread.join(_POLL_SECONDS)
@@ -142,7 +152,7 @@ class Runner:
         name, settings = item.unit.name, self._settings
         reason = _what_is_missing(item, settings)
         if reason is None:
-            self._end(name, "skipped")
+            self._end(name, SKIPPED)
             return
         try:
             _record(item, settings, RUNNING)
@@ -153,12 +163,22 @@ class Runner:
             with speaking_of(name):
                 fit_unit(item.unit, item.layout, settings, self._client, partial(self._tell, name))
         except Exception as error:
+            if self._has_company and blames_dead_workers(error):
+                self._set_aside(item)
+                return
             if not self._is_stopped():
                 with suppress(OSError):  # On a full disk, it stays on record as unfinished.
                     _record(item, settings, FAILED, cause_of(error), trace=traceback.format_exc())
             raise
         item.claim.settle()
-        self._end(name, "done")
+        self._end(name, DONE)
+
+    def _set_aside(self, item: Item) -> None:
+        """The unit that kills workers takes its neighbours with it, so each gets a turn alone."""
+        _record(item, self._settings, WAITING)
+        self._show(item.unit.name, state=WAITING)
+        self._suspects.append(item)
+        log.warning("%s lost its workers. It will be tried again on its own.", item.unit.name)
 
     def _tell(self, name: str, **change: Any) -> None:
         if self._stop.is_set():
@@ -176,7 +196,7 @@ class Runner:
         if cause:
             log.error("%s %s failed: %s", count, name, cause)
         else:
-            log.info("%s %s is done%s.", count, name, " (by another job)" * (state == "skipped"))
+            log.info("%s %s is done%s.", count, name, " (by another job)" * (state == SKIPPED))
 
 
 def cause_of(error: Exception) -> str:

@@ -8,6 +8,7 @@ from filelock import FileLock
 
 from cvdask.batch import STUDY
 from cvdask.batch.derivative import BOOKKEEPING, INDEX, check_folder, describe, source_of
+from cvdask.batch.group_receipt import group_status
 from cvdask.batch.plan import plan_study
 from cvdask.batch.runner import Runner, request
 from cvdask.batch.state import DONE, Status, study_status
@@ -65,6 +66,9 @@ def fit_study(
                 runner.run(in_flight(settings, client))
     finally:
         statuses = write_study_index(plan.out_dir)
+    for group in group_status(plan.out_dir, statuses):
+        if group.state != DONE:
+            log.warning("The group maps %s are outdated. %s", group.name, group.cause)
     selected = {item.unit.name for item in plan.items}
     return [status for status in statuses if status.name in selected]
 
@@ -100,18 +104,14 @@ def write_study_index(out_dir: Path) -> list[Status]:
 
     with FileLock(out_dir / BOOKKEEPING / "index.lock"):
         statuses = study_status(out_dir)
-        entries = []
-        for status in statuses:
-            has_report = status.state == DONE and status.layout.report.exists()
-            link = status.layout.report.relative_to(out_dir).as_posix() if has_report else ""
-            entries.append(
-                Entry(
-                    label=status.name,
-                    state=status.state,
-                    error=status.cause,
-                    link=link,
-                    summary=status.summary,
-                )
-            )
+        entries = [
+            Entry(each.name, each.state, each.cause, _link(each, out_dir), each.summary)
+            for each in statuses
+        ]
         write_index(out_dir / INDEX, entries)
     return statuses
+
+
+def _link(status: Status, out_dir: Path) -> str:
+    has_report = status.state == DONE and status.layout.report.exists()
+    return status.layout.report.relative_to(out_dir).as_posix() if has_report else ""

@@ -26,6 +26,18 @@ LOGS = "logs"
 _ARRAY_ROUNDS = 3
 
 
+def _suits_a_group(plan: Plan) -> bool:
+    """Whether this is a whole study, and anything says that its subjects share a space."""
+    settings = plan.settings
+    if settings.participant_label or len(plan.subjects) < 2:
+        return False
+    declared = any("space" in item.unit.entities for item in plan.items)
+    if declared or settings.space or settings.assume_aligned:
+        return True
+    log.info("No space is declared. For group maps, add --space or --assume-aligned.")
+    return False
+
+
 @dataclass(frozen=True)
 class Submission:
     """A study and where to run it. `level` is "participant", "group", or None for both."""
@@ -48,9 +60,7 @@ class Submission:
             jobs = min(site.jobs, math.ceil(workers / min(workers, site.cores)))
             site = replace(site, jobs=jobs, cores=min(workers, site.cores))
         plan = plan_study(bids_dir, out_dir, settings)
-        if level is None and (settings.participant_label or len(plan.subjects) < 2):
-            level = "participant"
-        return cls(plan, site, level)
+        return cls(plan, site, level or (None if _suits_a_group(plan) else "participant"))
 
     def scripts(self) -> Iterator[tuple[str, str]]:
         """Each kind of job: what it is for, and its script."""
@@ -102,7 +112,7 @@ class Submission:
                 settings = self.plan.settings
                 if settings.space or settings.assume_aligned:
                     raise
-                log.warning("There are no group maps. %s", error)  # Not every study is for a group.
+                log.warning("There are no group maps. %s", error)  # As in space-T1w.
         return statuses
 
     def _array(self, queue: JobQueue) -> list[Status]:

@@ -1,4 +1,4 @@
-"""Notes from many subjects at once, each with its subject's name, and none said twice."""
+"""Notes from many subjects at once, each with its subject's name."""
 
 import logging
 from collections.abc import Iterator
@@ -7,36 +7,27 @@ from contextvars import ContextVar
 
 from cvdask.notes import log
 
-_SUBJECT: ContextVar[str] = ContextVar("subject", default="")
+_SPEAKER: ContextVar[tuple[str, list[str], bool] | None] = ContextVar("speaker", default=None)
 
 
 @contextmanager
-def speaking_of(name: str) -> Iterator[None]:
-    """Whatever this thread logs is about this unit."""
-    token = _SUBJECT.set(name)
+def speaking_of(name: str, *, aloud: bool = True) -> Iterator[list[str]]:
+    """Whatever this thread logs is about this unit. It is said once, and kept in the list."""
+    log.addFilter(_name_the_unit)
+    said: list[str] = []
+    token = _SPEAKER.set((name, said, aloud))
     try:
-        yield
+        yield said
     finally:
-        _SUBJECT.reset(token)
+        _SPEAKER.reset(token)
 
 
-@contextmanager
-def named_notes() -> Iterator[None]:
-    """A decision is printed for the first unit that it applies to, and a warning for each."""
-    said: set[tuple[str, str]] = set()
-
-    def once(record: logging.LogRecord) -> bool:
-        if not (name := _SUBJECT.get()):
-            return True
-        text = record.getMessage()
-        key = (name if record.levelno >= logging.WARNING else "", text)
-        is_new = key not in said
-        said.add(key)
-        record.msg, record.args = "%s: %s", (name, text)
-        return is_new
-
-    log.addFilter(once)
-    try:
-        yield
-    finally:
-        log.removeFilter(once)
+def _name_the_unit(record: logging.LogRecord) -> bool:
+    if (speaker := _SPEAKER.get()) is None:
+        return True
+    (name, said, aloud), text = speaker, record.getMessage()
+    if text in said:
+        return False
+    said.append(text)
+    record.msg, record.args = "%s: %s", (name, text)
+    return aloud

@@ -15,7 +15,7 @@ from cvdask.settings import Settings, flag, names_of
 if TYPE_CHECKING:
     from cvdask.batch.state import Status
 
-_LEVELS = ("participant", "group")
+LEVELS = ("participant", "group")
 _LISTS = ("--participant-label", "--task", "--session")
 _SPELLINGS = {f"--{name}": flag(name) for name in names_of(STUDY)} | {
     "--session_label": "--session",
@@ -39,7 +39,7 @@ class BidsApp(Command):
                 name, equals, value = word.partition("=")
                 last = _SPELLINGS.get(name, name)
                 word, wants_value = last + equals + value, last in valued and not equals
-            elif last in _LISTS and arguments >= 2 and word not in _LEVELS:
+            elif last in _LISTS and arguments >= 2 and word not in LEVELS:
                 words.append(last)
             else:
                 last, arguments = "", arguments + 1
@@ -50,7 +50,7 @@ class BidsApp(Command):
 @click.command(cls=BidsApp)
 @click.argument("bids_dir")
 @click.argument("out_dir")
-@click.argument("level", type=click.Choice(_LEVELS), default="participant")
+@click.argument("level", type=click.Choice(LEVELS), default="participant")
 @click.option("--dry-run", is_flag=True, help="List what would be done, and write nothing.")
 @setting_flags(STUDY)
 def batch(bids_dir: str, out_dir: str, level: str, dry_run: bool, **flags: Any) -> int:
@@ -67,15 +67,21 @@ def batch(bids_dir: str, out_dir: str, level: str, dry_run: bool, **flags: Any) 
         _dry_run(*folders, level, settings)
         return 0
 
-    from cvdask.batch.derivative import INDEX
     from cvdask.batch.study import fit_group_level, fit_study
 
     if level == "group":
         for path in fit_group_level(*folders, settings, None, start_cluster=True):
             say(f"Maps: {path}")
         return 0
-    statuses = fit_study(*folders, settings, None, start_cluster=True)
-    say(f"{tally(statuses)} Index: {folders[1] / INDEX}")
+    return conclude(fit_study(*folders, settings, None, start_cluster=True), out_dir)
+
+
+def conclude(statuses: Sequence["Status"], out_dir: str) -> int:
+    """Say how a study ended, and give the exit status."""
+    from cvdask.batch.derivative import INDEX
+
+    if statuses:
+        say(f"{_tally(statuses)} Index: {Path(out_dir) / INDEX}")
     if all(each.state == "done" for each in statuses):
         return 0
     say(f"Error: not all are done. `cvdask status {out_dir}` gives the causes.", error=True)
@@ -99,10 +105,14 @@ def _dry_run(bids_dir: Path, out_dir: Path, level: str, settings: Settings) -> N
 @click.argument("out_dir")
 def status(out_dir: str) -> None:
     """Say how each subject of a batch stands, and why any is not done."""
+    from cvdask.batch.group_receipt import group_status
     from cvdask.batch.state import study_status
 
-    statuses = study_status(Path(out_dir).expanduser())
+    folder = Path(out_dir).expanduser()
+    statuses = study_status(folder)
     _list(statuses)
+    for group in group_status(folder, statuses):
+        say(f"Group of {group.name}: {group.state}. {group.cause}")
     if any(each.state not in ("done", "running", "waiting") for each in statuses):
         say("Mend any cause above, and run the batch again: it does only what is missing.")
 
@@ -111,10 +121,9 @@ def _list(statuses: Sequence["Status"]) -> None:
     width = max((len(each.name) for each in statuses), default=0)
     for each in statuses:
         say(f"{each.name:{width}}  {each.state:11}  {each.cause}".rstrip())
-    say(tally(statuses))
+    say(_tally(statuses))
 
 
-def tally(statuses: Sequence["Status"]) -> str:
-    """Such as "5 done, 1 failed."."""
+def _tally(statuses: Sequence["Status"]) -> str:
     counts = Counter(each.state for each in statuses)
     return (", ".join(f"{n} {state}" for state, n in sorted(counts.items())) or "Nothing yet") + "."

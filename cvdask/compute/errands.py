@@ -1,9 +1,12 @@
-"""Single calls that should run on a worker, such as those that read series or draw a page."""
+"""Single calls on the workers, such as an ingest or a report, and a batch's hold on its tasks."""
 
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from dask.delayed import delayed
+from distributed import Client, Future, KilledWorker
 
 from cvdask.compute.execution import Executor, task_keys
 
@@ -15,3 +18,23 @@ def run_errands(
     keys = task_keys(step, label, len(calls))
     tasks = [delayed(call)(dask_key_name=key) for call, key in zip(calls, keys, strict=True)]
     return Executor(client).compute(tasks)
+
+
+@contextmanager
+def large_arguments() -> Iterator[None]:
+    """Maps travel in the graph on purpose: scattered data would be lost with its worker."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")
+        yield
+
+
+def cancel_tasks(client: Client, labels: Collection[str]) -> None:
+    """Cancel the tasks of these subjects, and leave the client's other work alone."""
+    keys = [key for key in list(client.futures) if any(label in str(key) for label in labels)]
+    with suppress(Exception):  # The client may be closing, which cancels them too.
+        client.cancel([Future(key, client) for key in keys], force=True)
+
+
+def blames_dead_workers(error: Exception) -> bool:
+    """Dask blames each task that a dying worker held, and not only the one that it ran."""
+    return isinstance(error.__cause__, KilledWorker)

@@ -79,11 +79,13 @@ def subject_units(root: Path, label: str, settings: Settings) -> list[Unit]:
     """All units of one subject, in the echo and the space that the settings ask for."""
     folder = root / f"sub-{label}"
     tasks: dict[str, list[File]] = {}
-    strays = []
+    strays, empty = [], []
     try:
         for session in [folder, *(p for p in children(folder) if p.name.startswith("ses-"))]:
             place = {"sub": label} | ({"ses": session.name[4:]} if session != folder else {})
-            for file in files_in(session / "func"):
+            if not (files := files_in(session / "func")) and (session / "func").is_dir():
+                empty.append(Unit(place, problem=_no_series(session / "func")))
+            for file in files:
                 if _belongs(file, place):
                     file = replace(file, entities=file.entities | place)
                     key = unit_name(without(file.entities, _WITHIN_UNIT + _RESAMPLED))
@@ -99,7 +101,11 @@ def subject_units(root: Path, label: str, settings: Settings) -> list[Unit]:
             f"`sub-{label}[_ses-<label>]_task-<label>[_...]_bold.nii.gz`."
         )
         units.append(Unit({"sub": label}, problem=problem))
-    return units
+    return units or empty
+
+
+def _no_series(folder: Path) -> InputError:
+    return InputError(f"{folder} is empty. Add its series, or remove the folder.")
 
 
 def _subjects(root: Path) -> list[str]:

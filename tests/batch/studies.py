@@ -38,6 +38,7 @@ def write_run(root, name, simulation, parts=("mag", "phase")):
     """Save a run called, say, "sub-01_ses-a_task-tap_run-1", with its events and sidecar."""
     places = [word for word in name.split("_") if word.startswith(("sub-", "ses-"))]
     folder = Path(root).joinpath(*places, "func")
+    folder.mkdir(parents=True, exist_ok=True)
     for part in parts:
         write_part(folder / f"{name}_part-{part}_bold.nii.gz", simulation, part)
     (folder / f"{name}_bold.json").write_text(json.dumps({"RepetitionTime": simulation.tr}))

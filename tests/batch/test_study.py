@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 
 import cvdask
-from cvdask.batch.state import finished_units, study_status
+from cvdask.batch.state import study_status
 from cvdask.errors import InputError, RunError
 from tests.batch.studies import QUICK, small_run, write_events, write_part, write_run, write_study
 
@@ -24,6 +24,10 @@ def fit(study, out, **settings):
 
 def states(out):
     return [status.state for status in study_status(out)]
+
+
+def finished_units(out):
+    return [status for status in study_status(out) if status.state == "done"]
 
 
 def identities(paths):

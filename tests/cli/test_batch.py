@@ -63,7 +63,7 @@ def test_a_failed_subject_gives_status_1_and_its_cause(study, capsys):
     words = ["batch", "study", "out", "--workers", "1", "--no-report", "--iterations", "100"]
     assert execute(words) == 1
     said = capsys.readouterr()
-    assert said.out.count("The TR is 1 s") == 1
+    assert said.out.count("The TR is 1 s") == 2
     assert "sub-02_task-tap failed" in said.err
     assert execute(["status", "out"]) == 0
     lines = capsys.readouterr().out.splitlines()
