@@ -36,11 +36,24 @@ def staged(layout: Layout, step: str, overwrite: bool) -> Iterator[Layout]:
 
 
 def _swap(layout: Layout, new: Layout, old: list[Path], bin_: Path) -> None:
-    """The maps leave first and arrive last: where they are, the rest is too."""
-    for path in sorted(old, key=lambda path: path != layout.maps):
-        path.rename(bin_ / path.name)
-    for path in sorted(new.folder.iterdir(), key=lambda path: path == new.maps):
-        path.replace(layout.folder / path.name)
+    """The maps leave first and arrive last: where they are, the rest is too.
+
+    A swap that fails or is interrupted is undone.
+    """
+    leaving = sorted(old, key=lambda path: path != layout.maps)
+    arriving = sorted(new.folder.iterdir(), key=lambda path: path == new.maps)
+    moves = [(path, bin_ / path.name) for path in leaving]
+    moves += [(path, layout.folder / path.name) for path in arriving]
+    begun = []
+    try:
+        for source, target in moves:
+            begun.append((source, target))
+            source.replace(target)
+    except BaseException:
+        for source, target in reversed(begun):
+            if not source.exists():
+                target.replace(source)
+        raise
 
 
 @contextmanager

@@ -23,8 +23,8 @@ _SLAB = np.array([3.0, 5.0, 8.0, 14.0, 25.0, 45.0])
 """The sizes of a group response, either way, in standard errors of the mean."""
 _SLAB_SPREAD = 0.25
 _SPREADS = 48
-_LONE_ODDS = -5.0
-_TIE = 10.0
+_LONE_ODDS = -6.0
+_TIE = 12.0
 _SHARED_NOISE = 2.0
 
 
@@ -89,7 +89,7 @@ def sample(
     lattice = build_lattice(voxels, None)
     shared = _neighbour_correlation(effect, variance, evidence, lattice)
     # Neighbours whose subjects deviate alike are not separate witnesses.
-    odds = _LONE_ODDS + evidence.log_bayes_factor - _SHARED_NOISE * shared
+    odds = _LONE_ODDS + evidence.log_bayes_factor / (1 + _SHARED_NOISE * shared)
     field = np.where(subjects >= 2, odds, -np.inf)[lattice.order]
     starts = [field > _LONE_ODDS, np.zeros(len(field), bool), np.isfinite(field)]
     ising = Ising(lattice, field, _TIE * lattice.weights, starts[0].astype(float))

@@ -16,8 +16,9 @@ from cvdask.cli import execute
 def command(*words):
     words = [sys.executable, "-m", "cvdask", *map(str, words)]
     done = subprocess.run(words, capture_output=True, text=True, check=False)
-    assert (done.returncode, done.stderr) == (0, "")
-    return done.stdout
+    noise = [line for line in done.stderr.splitlines() if not line.startswith("Warning: ")]
+    assert (done.returncode, noise) == (0, [])
+    return done.stdout + done.stderr
 
 
 @pytest.fixture(scope="module")

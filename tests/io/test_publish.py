@@ -1,3 +1,6 @@
+import itertools
+from pathlib import Path
+
 import pytest
 
 from cvdask import InputError
@@ -60,3 +63,19 @@ def test_a_second_writer_is_turned_away_but_another_task_is_not(tmp_path):
 def test_a_file_in_place_of_the_folder_is_refused(results):
     with pytest.raises(InputError, match="a file"), staged(Layout(results.report), "fit", True):
         pass
+
+
+@pytest.mark.parametrize("failing", range(6))
+def test_a_swap_that_is_cut_short_is_undone(results, monkeypatch, failing):
+    before, replace, calls = visible(results.folder), Path.replace, itertools.count()
+
+    def unreliable(source, target):
+        if next(calls) == failing:
+            raise KeyboardInterrupt
+        return replace(source, target)
+
+    monkeypatch.setattr(Path, "replace", unreliable)
+    with pytest.raises(KeyboardInterrupt), staged(results, "ingest", True) as aside:
+        aside.series.write_text("new")
+        aside.maps.write_text("new")
+    assert visible(results.folder) == before
