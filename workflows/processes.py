@@ -23,8 +23,13 @@ class Cost:
     largest: float
 
 
-def measure(words: Sequence[object], environment: Mapping[str, str] | None = None) -> Cost:
-    """Run a command to its end. Pages that processes share count once for each."""
+def measure(
+    words: Sequence[object], environment: Mapping[str, str] | None = None, *, memory: bool = True
+) -> Cost:
+    """Run a command to its end. Pages that processes share count once for each.
+
+    Following the memory takes some of the cores' time, so leave it off where seconds matter.
+    """
     total = largest = 0
     with tempfile.TemporaryFile("w+") as output:
         start = time.perf_counter()
@@ -34,12 +39,13 @@ def measure(words: Sequence[object], environment: Mapping[str, str] | None = Non
             stderr=subprocess.STDOUT,
             env=os.environ | dict(environment or {}),
         )
-        while process.poll() is None:
+        while memory and process.poll() is None:
             with suppress(psutil.Error):
                 sizes = [p.memory_info().rss for p in (process, *process.children(recursive=True))]
                 total, largest = max(total, sum(sizes)), max(largest, *sizes)
             with suppress(psutil.TimeoutExpired):
                 process.wait(0.05)
+        process.wait()
         seconds = time.perf_counter() - start
         if process.returncode:
             output.seek(0)

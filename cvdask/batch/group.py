@@ -13,6 +13,7 @@ import numpy as np
 import xarray as xr
 
 from cvdask.batch.alignment import Alignment, align_subject, check_overlap, plan_alignment
+from cvdask.batch.group_receipt import GroupReceipt
 from cvdask.batch.state import DONE, Status, study_status
 from cvdask.compute.errands import run_errands
 from cvdask.compute.graph import group_parcels
@@ -103,6 +104,12 @@ def _fit_cohort(
 
     space = {"space": alignment.space} if alignment.space else {}
     layout = Layout(folder, unit_name(_shared(units[0]) | space))
+    receipt = GroupReceipt.of(
+        units, alignment, {name: getattr(settings, name) for name in (*_SETTINGS, "report")}
+    )
+    if receipt.is_met(layout) and not settings.overwrite:
+        notes.say(f"The group of {layout.entities} is done already.")
+        return layout.maps
     with staged(layout, "fit", overwrite=True) as aside:
         with TemporaryDirectory(dir=aside.folder) as scratch:
             files = [Path(scratch) / f"{number}.npy" for number in range(len(units))]
@@ -116,6 +123,7 @@ def _fit_cohort(
         export_maps(maps, aside)
         if settings.report:
             draw_map(maps, aside.path("map.png"))
+        receipt.write(aside)
     return layout.maps
 
 

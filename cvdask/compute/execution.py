@@ -14,7 +14,9 @@ from cvdask.errors import RunError
 
 def task_keys(step: str, label: str, count: int) -> list[tuple[str, int]]:
     """Fresh task names that show the step and the subject on the dashboard."""
-    name = "-".join(filter(None, (step, label, uuid.uuid4().hex)))
+    # The dashboard shows a name up to its first hyphen.
+    shown = "_".join(filter(None, (step, label.replace("-", ""))))
+    name = "-".join(filter(None, (shown, uuid.uuid4().hex, label)))
     return [(name, index) for index in range(count)]
 
 
