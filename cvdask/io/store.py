@@ -1,5 +1,6 @@
 """The series store: complex64 as (parcel, voxel, time), one chunk a parcel."""
 
+import math
 import uuid
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, fields
@@ -10,7 +11,9 @@ import numpy as np
 import zarr
 
 from cvdask.io import arrays
+from cvdask.io.chunks import Chunks
 from cvdask.io.design_store import read_design, write_design
+from cvdask.io.threads import in_threads
 from cvdask.parcellation import Parcellation
 from cvdask.records import Array, Design, Grid, Run, Series
 
@@ -47,10 +50,19 @@ class Store:
     contents: Contents
 
 
-def write_store(path: Path, contents: Contents, read_voxels: Callable[[Array], Array]) -> None:
-    """Write a store, asking `read_voxels` for each parcel's (voxel, time) values in turn."""
-    group = zarr.open_group(path, mode="w-")
-    _write_series(group, Parcellation(contents.labels), len(contents.valid), read_voxels)
+def write_store(
+    path: Path, contents: Contents, read_voxels: Callable[[Array], Array], threads: int
+) -> None:
+    """Write a store, asking `read_voxels` for each parcel's (voxel, time) values."""
+    group, parcels = zarr.open_group(path, mode="w-"), Parcellation(contents.labels)
+    _create_series(group, parcels, len(contents.valid))
+    chunks = Chunks(path / "series")
+    in_threads(
+        lambda number: chunks.write(number, read_voxels(parcels.voxels_of(number))),
+        range(len(parcels)),
+        threads,
+        item_bytes=8 * math.prod(chunks.shape),
+    )
     arrays.write_array(group, "labels", contents.labels, *_SPACE)
     arrays.write_array(group, "valid", contents.valid, "time")
     if contents.motion is not None:
@@ -77,13 +89,11 @@ def write_store(path: Path, contents: Contents, read_voxels: Callable[[Array], A
     )
 
 
-def _write_series(
-    group: zarr.Group, parcels: Parcellation, volumes: int, read_voxels: Callable[[Array], Array]
-) -> None:
+def _create_series(group: zarr.Group, parcels: Parcellation, volumes: int) -> None:
     longest = int(parcels.sizes.max())
     # Noise does not compress, but padding does.
     padded = longest > 1.25 * parcels.sizes.mean()
-    series = group.create_array(
+    group.create_array(
         "series",
         shape=(len(parcels), longest, volumes),
         chunks=(1, longest, volumes),
@@ -91,13 +101,7 @@ def _write_series(
         fill_value=complex(np.nan, np.nan),
         compressors=arrays.PACKED if padded else arrays.CHECKED,
         dimension_names=("parcel", "voxel", "time"),
-        config={"write_empty_chunks": True},
     )
-    chunk = np.empty((1, longest, volumes), dtype=np.complex64)
-    for number, size in enumerate(parcels.sizes):
-        chunk[0, :size] = read_voxels(parcels.voxels_of(number))
-        chunk[0, size:] = 0
-        series[number : number + 1] = chunk
 
 
 def open_store(path: Path) -> Store:
@@ -131,10 +135,6 @@ def _read_run(stored: dict[str, Any]) -> Run:
 def read_parcels(path: Path, parcels: Parcellation, numbers: Iterable[int]) -> Iterator[Array]:
     """Each parcel's complex64 (voxel, time) series. A lost or damaged chunk is an error."""
     with arrays.reading(path, "series"):
-        series = zarr.open_array(path / "series", mode="r", zarr_format=3)
+        chunks = Chunks(path / "series")
         for number in numbers:
-            values = np.asarray(series[number : number + 1])[0, : parcels.sizes[number]]
-            # No value is NaN but the fill value, which stands in for a whole chunk.
-            if np.isnan(values[0, 0]):
-                raise ValueError(f"the chunk of parcel {number} is missing")
-            yield values
+            yield chunks.read(number)[: parcels.sizes[number]]

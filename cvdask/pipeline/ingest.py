@@ -14,8 +14,9 @@ from cvdask.errors import InputError
 from cvdask.io.images import read_labels
 from cvdask.io.loading import LoadedRun
 from cvdask.io.store import Contents, write_store
+from cvdask.io.threads import in_threads
 from cvdask.notes import Notes
-from cvdask.pipeline.load import in_threads, load_runs
+from cvdask.pipeline.load import load_runs
 from cvdask.pipeline.realign import realign
 from cvdask.pipeline.slices import VoxelSeries
 from cvdask.prepare.design import amend_design
@@ -25,7 +26,6 @@ from cvdask.records import Array, Design, Grid, Series
 from cvdask.settings import INGEST, Settings
 
 _MOST_THREADS = 8
-_SLICE_BYTES_AT_ONCE = 256 << 20
 _MASK_VOLUMES = 32
 
 
@@ -74,7 +74,7 @@ def ingest_series(series: Series, design: Design, path: Path, settings: Settings
             settings=settings.record(INGEST),
             notes=notes,
         )
-        write_store(path, contents, voxels.read)
+        write_store(path, contents, voxels.read, threads)
 
 
 def _threads() -> int:
@@ -107,10 +107,10 @@ def _moments(runs: list[LoadedRun]) -> tuple[Array, Array]:
 
 
 def _transpose(voxels: VoxelSeries, correct_for: Design | None, threads: int) -> Array:
-    largest = max(1, voxels.slice_sizes.max()) * voxels.spool.width * voxels.spool.dtype.itemsize
-    threads = int(np.clip(_SLICE_BYTES_AT_ONCE // largest, 1, threads))
+    largest = int(voxels.slice_sizes.max()) * voxels.spool.width * voxels.spool.dtype.itemsize
     slices = np.flatnonzero(voxels.slice_sizes).tolist()
-    return np.sum(in_threads(lambda index: voxels.add(index, correct_for), slices, threads), axis=0)
+    phases = in_threads(lambda index: voxels.add(index, correct_for), slices, threads, largest)
+    return np.sum(phases, axis=0)
 
 
 def _usable(mask: Array, voxels: VoxelSeries, series: Series, moved: bool, notes: Notes) -> Array:

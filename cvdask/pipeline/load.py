@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TypeVar
 
 import numpy as np
 
@@ -15,6 +13,7 @@ from cvdask.errors import InputError
 from cvdask.io.loading import LoadedRun, load_part
 from cvdask.io.pairing import check_values
 from cvdask.io.phase_units import in_radians
+from cvdask.io.threads import in_threads
 from cvdask.notes import Notes
 from cvdask.prepare.volumes import find_unusable
 from cvdask.records import Array, Design, Series
@@ -26,19 +25,6 @@ _REASONS = {
     "trailing": "Left out as noise alone, at the end",
     "blank": "Left out as blank or dark",
 }
-
-Item = TypeVar("Item")
-Result = TypeVar("Result")
-
-
-def in_threads(
-    function: Callable[[Item], Result], items: Iterable[Item], threads: int
-) -> list[Result]:
-    """The results in order. After an error or an interrupt, no further item is begun."""
-    if threads == 1:
-        return list(map(function, items))
-    with ThreadPoolExecutor(threads) as pool:
-        return list(pool.map(function, items))
 
 
 def load_runs(
