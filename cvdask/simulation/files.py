@@ -46,19 +46,29 @@ def save(simulation: Simulation, out: Path) -> None:
 
 
 def _write_series(simulation: Simulation, folder: Path) -> None:
-    magnitude, phase = np.abs(simulation.series), np.angle(simulation.series)
     common = {"RepetitionTime": simulation.tr} | simulation.sidecar
     if simulation.siemens:
-        magnitude = np.rint(magnitude).clip(0, 2**15 - 1).astype(np.int16)
-        # The scanner's 12 bits, as converters rescale them: even numbers from -4096 to 4094.
-        phase = ((np.rint(phase * (2048 / np.pi)).astype(np.int16) + 2048) % 4096 - 2048) * 2
         common = {"Manufacturer": "Siemens"} | common
     units = {"Units": "arbitrary" if simulation.siemens else "rad"}
-    for name, values, sidecar in (("mag", magnitude, common), ("phase", phase, common | units)):
-        _write_image(values, simulation, folder / f"{name}.nii.gz")
+    for name, sidecar in (("mag", common), ("phase", common | units)):
+        _write_image(_stored(simulation, name), simulation, folder / f"{name}.nii.gz")
         (folder / f"{name}.json").write_text(json.dumps(sidecar, indent=2) + "\n")
     _write_table(simulation.events, folder / "events.tsv")
     _write_table({"task": simulation.regressor}, folder / "regressor.tsv")
+
+
+def _stored(simulation: Simulation, part: str) -> Array:
+    """What the file of the "mag" or the "phase" holds. Slice by slice, to spare memory."""
+    stored = np.empty_like(simulation.series, np.int16 if simulation.siemens else np.float32)
+    for z in range(stored.shape[2]):
+        values = (np.abs if part == "mag" else np.angle)(simulation.series[:, :, z])
+        if simulation.siemens and part == "mag":
+            values = np.rint(values).clip(0, 2**15 - 1)
+        elif simulation.siemens:
+            # The scanner's 12 bits, as converters rescale them: even numbers from -4096 to 4094.
+            values = ((np.rint(values * (2048 / np.pi)).astype(np.int16) + 2048) % 4096 - 2048) * 2
+        stored[:, :, z] = values
+    return stored
 
 
 def _write_truth(simulation: Simulation, folder: Path) -> None:
