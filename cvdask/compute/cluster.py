@@ -121,7 +121,14 @@ def _join(address: str, settings: Settings) -> Iterator[Client]:
                 log.warning("The scheduler at %s has no workers yet. Waiting for one.", address)
             if "dashboard" in client.scheduler_info()["services"]:
                 log.info("Dashboard: %s", client.dashboard_link)
-            yield client
+            try:
+                yield client
+            except (Exception, CancelledError):
+                if client.status == "running":
+                    raise
+                raise RunError(
+                    f"The scheduler at {address} was lost. Run the command again once it is back."
+                ) from None
 
 
 def _knock(address: str) -> None:

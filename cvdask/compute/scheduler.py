@@ -16,6 +16,8 @@ from cvdask.notes import log
 
 LOOPBACK = "127.0.0.1"
 
+_LOGGERS = ("distributed", "distributed.client", "tornado", "tornado.application", "bokeh")
+
 CONFIG = {
     # The dashboard is plain HTTP, open to a shared node's other users, so it may only show things.
     # Left out: the proxy to other ports, and the API that a user's Dask config may have turned on.
@@ -71,7 +73,7 @@ def open_scheduler(security: Security, host: str) -> Iterator[Client]:
 def quiet_logs() -> Iterator[None]:
     """Silence Dask's own logs. What matters in them reaches the caller as an exception."""
     with ExitStack() as stack:
-        for name in ("distributed", "tornado", "tornado.application", "bokeh"):
+        for name in _LOGGERS:
             logger = logging.getLogger(name)
             stack.callback(logger.setLevel, logger.level)
             logger.setLevel(logging.CRITICAL + 1)

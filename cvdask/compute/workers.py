@@ -64,6 +64,7 @@ def prepare_forks(modules: Sequence[str]) -> None:
     import_ahead(modules)
     threadpool_limits(1)
     gc.freeze()  # A collection would write to every shared page, and so copy it.
+    gc.set_threshold(1000)  # The client's may be far higher, and a task's garbage holds arrays.
 
 
 def keep_workers(orders: Orders, lifeline: Connection | None = None) -> None:

@@ -12,6 +12,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import dask
 import pytest
 import xarray as xr
 from distributed import WorkerPlugin
@@ -25,6 +26,7 @@ from cvdask.errors import RunError
 from cvdask.io.maps_store import read_maps
 from cvdask.settings import Settings, arguments
 from tests.batch.studies import QUICK, write_study
+from tests.compute.processes import until
 
 DIE_WHILE_PUBLISHING = """
 import os, pathlib, sys, cvdask
@@ -81,13 +83,6 @@ def command(study, out, *more):
     return [sys.executable, "-m", "cvdask", *map(str, words)]
 
 
-def wait_for(condition):
-    deadline = time.monotonic() + 120
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.005)
-
-
 class Killer(WorkerPlugin):
     """Kills the worker the first time that each of these steps of sub-02 comes to its end."""
 
@@ -97,7 +92,7 @@ class Killer(WorkerPlugin):
     def transition(self, key, start, finish, **_):
         for step in self.steps:
             mark = self.marks / step
-            ended = start == "executing" and f"'{step}-sub-02" in str(key)
+            ended = start == "executing" and key[0].startswith(step) and "sub-02" in key[0]
             if ended and not mark.exists():
                 mark.touch()
                 os.kill(os.getpid(), signal.SIGKILL)
@@ -109,6 +104,27 @@ def test_workers_are_killed_in_every_step(study, undisturbed, client, tmp_path):
     cvdask.fit_bids(study, tmp_path / "out", client=client, **QUICK)
     assert all((tmp_path / step).exists() for step in steps)
     assert_undisturbed(tmp_path / "out", undisturbed)
+
+
+class Poison(WorkerPlugin):
+    """Kills every worker that starts on sub-01, once it holds the others' tasks too."""
+
+    def transition(self, key, start, finish, **_):
+        if finish == "executing" and "sub-01" in str(key):
+            time.sleep(0.3)
+            os.kill(os.getpid(), signal.SIGKILL)
+
+
+def test_a_subject_that_kills_its_workers_fails_alone(study, tmp_path, caplog):
+    with (
+        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
+        open_cluster(Settings.parse({"workers": 1})) as client,
+    ):
+        client.register_plugin(Poison())
+        with pytest.raises(RunError, match=r"1 of 3 fits failed:\nsub-01.*lack of memory"):
+            cvdask.fit_bids(study, tmp_path, client=client, **QUICK)
+    assert caplog.text.count("tried again on its own") > 1
+    assert states(tmp_path) == ["failed", "done", "done"]
 
 
 def test_the_work_is_on_the_workers_and_bounded(study, client, tmp_path, monkeypatch):
@@ -124,18 +140,18 @@ def test_the_work_is_on_the_workers_and_bounded(study, client, tmp_path, monkeyp
     client.get_task_stream()
     cvdask.fit_bids(study, tmp_path, client=client, in_flight=2, iterations=100)
     assert max(counts) == 2
-    keys = " ".join(str(task["key"]) for task in client.get_task_stream())
+    names = [task["key"][0] for task in client.get_task_stream()]
     for step in ("ingest", "statistics", "posterior", "write", "report"):
-        assert f"'{step}-sub-03_task-tap" in keys
+        assert any(name.startswith(step) and "sub-03_task-tap" in name for name in names)
     assert "sub-03/sub-03_task-tap_report.html" in (tmp_path / "index.html").read_text()
     assert (tmp_path / "sub-03/sub-03_task-tap_report.html").exists()
-    wait_for(lambda: not client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)))
+    until(lambda: not client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)))
 
 
 def test_a_lost_cluster_fails_no_subject(study, client, tmp_path):
     with ThreadPoolExecutor() as pool:
         batch = pool.submit(cvdask.fit_bids, study, tmp_path, client=client, iterations=10**6)
-        wait_for(lambda: any("posterior" in str(key) for key in list(client.futures)))
+        until(lambda: any("posterior" in str(key) for key in list(client.futures)))
         client.close()
         with pytest.raises(RunError, match="cluster was lost"):
             batch.result()
@@ -160,7 +176,7 @@ def test_a_stopped_batch_leaves_nothing_unfinished(study, tmp_path):
         next(line for line in job.stdout if "Parcels:" in line)
         assert "running" in states(tmp_path)
         job.terminate()
-        assert job.communicate()[1] == "Stopped. No unfinished result was kept.\n"
+        assert job.communicate()[1].strip() == "Stopped. No unfinished result was kept."
     assert job.returncode == 1
     assert set(states(tmp_path)) <= {"interrupted", "waiting"}
     assert not list(tmp_path.glob("sub-*/*maps*"))
@@ -171,7 +187,7 @@ def test_two_jobs_share_one_folder(study, undisturbed, tmp_path):
     jobs = [subprocess.Popen(words, stdout=subprocess.PIPE, text=True) for _ in range(2)]
     said = "".join(job.communicate()[0] for job in jobs)
     assert [job.returncode for job in jobs] == [0, 0]
-    assert said.count("is done.") == 3
+    assert said.count("_task-tap is done.") == 3
     assert_undisturbed(tmp_path, undisturbed)
 
 
@@ -182,7 +198,7 @@ def test_a_subject_that_another_job_gives_up_is_taken_over(study, undisturbed, t
     batch = threading.Thread(target=cvdask.fit_bids, args=(study, tmp_path), kwargs=QUICK)
     with Claim(tmp_path, "sub-01_task-tap").held():
         batch.start()
-        wait_for((tmp_path / "sub-03/sub-03_task-tap_maps.zarr").exists)
+        until((tmp_path / "sub-03/sub-03_task-tap_maps.zarr").exists)
         assert not (tmp_path / "sub-01").exists()
     batch.join()
     assert_undisturbed(tmp_path, undisturbed)

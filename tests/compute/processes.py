@@ -6,7 +6,7 @@ from contextlib import suppress
 import psutil
 
 
-def until(condition, seconds=60):
+def until(condition, seconds=120):
     """Wait for `condition()` to be true, and give its value."""
     deadline = time.monotonic() + seconds
     while not (value := condition()):

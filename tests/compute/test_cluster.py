@@ -181,6 +181,17 @@ def test_a_plain_scheduler_is_joined_and_left_running(caplog):
     assert "no workers yet" in caplog.text
 
 
+def test_a_scheduler_that_goes_away_is_a_clear_error(capfd):
+    options = {"n_workers": 0, "protocol": "tcp", "host": "127.0.0.1"}
+    with LocalCluster(dashboard_address="127.0.0.1:0", **options) as theirs:
+        settings = Settings.parse({"scheduler": theirs.scheduler_address})
+        with pytest.raises(RunError, match="was lost"), open_cluster(settings) as client:
+            future = client.submit(abs, -1)
+            theirs.close()
+            future.result()
+    assert "Traceback" not in capfd.readouterr().err
+
+
 @pytest.mark.parametrize(
     ("given", "message"),
     [
