@@ -205,7 +205,7 @@ def cause_of(error: Exception) -> str:
         return str(error)
     if isinstance(error, MemoryError):
         return "Out of memory. Give each worker more, or use fewer --workers."
-    if isinstance(error, OSError):
+    if isinstance(error, OSError) and error.errno:
         full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
         return f"{error}." + " Free some space, or lower --in-flight, and run it again." * full
     return f"Unexpected {type(error).__name__}: {error}"

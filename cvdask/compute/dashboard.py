@@ -1,5 +1,6 @@
 """The cvdask page of the scheduler's dashboard: how far each subject of a batch has come."""
 
+import statistics
 import time
 from contextlib import suppress
 from importlib.resources import files
@@ -94,22 +95,30 @@ def _record(rows: dict[str, dict[str, Any]], dask_scheduler: Scheduler) -> None:
 
 
 def progress(rows: list[dict[str, Any]], now: float) -> dict[str, Any]:
-    """The rows, each with its `share` done and its `seconds` so far, and the batch's time left.
+    """The rows, each with its `seconds` so far, and the batch's time left at the pace so far.
 
-    The time left assumes that the pace so far will hold. Skipped subjects took no time, and failed
-    ones an unknown part of it, so neither counts towards the pace.
+    Skipped subjects took no time, and failed ones an unknown part of it, so neither counts.
     """
-    shown: list[dict[str, Any]] = []
-    for row in rows:
-        share = min(1, row.get("done", 0) / max(1, row.get("total", 0)))
-        seconds = row.get("ended", now) - row["started"] if "started" in row else None
-        whole = row["state"] in (DONE, SKIPPED)
-        shown.append(row | {"share": 1 if whole else share, "seconds": seconds})
-    shares = [row["share"] for row in shown if row["state"] not in (SKIPPED, FAILED)]
+    shown = [
+        row | {"seconds": row.get("ended", now) - row["started"] if "started" in row else None}
+        for row in rows
+    ]
+    counted = [row for row in shown if row["state"] not in (SKIPPED, FAILED)]
+    times = [row["seconds"] for row in counted if row["state"] == DONE]
+    usual = statistics.fmean(times) if times else 0
+    done = sum(_share(row, usual) for row in counted)
     start = min((row["started"] for row in rows if "started" in row), default=now)
-    done = sum(shares)
-    left = (now - start) * (len(shares) - done) / done if done else None
+    left = (now - start) * (len(counted) - done) / done if done else None
     return {"subjects": shown, "seconds_left": left}
+
+
+def _share(row: dict[str, Any], usual: float) -> float:
+    """How much of a subject's work is done. Parcels are only a part: it has ingest and report."""
+    if row["state"] in (DONE, WAITING):
+        return row["state"] == DONE
+    if usual:
+        return min(0.9, row["seconds"] / usual)
+    return 0.7 * row.get("done", 0) / max(1, row.get("total", 0))
 
 
 class _Page(RequestHandler):

@@ -1,5 +1,6 @@
 """Running tasks: on a cluster where there is one, and otherwise in this process."""
 
+import re
 import uuid
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -14,8 +15,9 @@ from cvdask.errors import RunError
 
 def task_keys(step: str, label: str, count: int) -> list[tuple[str, int]]:
     """Fresh task names that show the step and the subject on the dashboard."""
-    # The dashboard shows a name up to its first hyphen.
-    shown = "_".join(filter(None, (step, label.replace("-", ""))))
+    # The dashboard shows a name up to its first hyphen, and at most 15 letters of that.
+    subject = re.search("sub-([^_-]+)", label)
+    shown = f"sub{subject[1]}_{step}" if subject else step
     name = "-".join(filter(None, (shown, uuid.uuid4().hex, label)))
     return [(name, index) for index in range(count)]
 

@@ -92,7 +92,7 @@ class Killer(WorkerPlugin):
     def transition(self, key, start, finish, **_):
         for step in self.steps:
             mark = self.marks / step
-            ended = start == "executing" and key[0].startswith(step) and "sub-02" in key[0]
+            ended = start == "executing" and key[0].startswith(f"sub02_{step}")
             if ended and not mark.exists():
                 mark.touch()
                 os.kill(os.getpid(), signal.SIGKILL)
@@ -142,7 +142,7 @@ def test_the_work_is_on_the_workers_and_bounded(study, client, tmp_path, monkeyp
     assert max(counts) == 2
     names = [task["key"][0] for task in client.get_task_stream()]
     for step in ("ingest", "statistics", "posterior", "write", "report"):
-        assert any(name.startswith(step) and "sub-03_task-tap" in name for name in names)
+        assert any(name.startswith(f"sub03_{step}") and "sub-03_task-tap" in name for name in names)
     assert "sub-03/sub-03_task-tap_report.html" in (tmp_path / "index.html").read_text()
     assert (tmp_path / "sub-03/sub-03_task-tap_report.html").exists()
     until(lambda: not client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)))

@@ -11,7 +11,10 @@ import xarray as xr
 
 import cvdask
 from cvdask.batch.state import study_status
+from cvdask.cli import execute
 from cvdask.errors import InputError, RunError
+from cvdask.io.publish import staged
+from cvdask.layout import Layout
 from tests.batch.studies import QUICK, small_run, write_events, write_part, write_run, write_study
 
 FUNC = "sub-01/func/sub-01_task-tap"
@@ -187,6 +190,41 @@ def test_an_old_result_does_not_count_once_its_refit_has_failed(copy):
     assert states(out) == ["done", "done"]
 
 
+def test_the_group_is_current_until_a_subject_changes(copy, capsys):
+    study, out, _ = copy
+
+    def group(**settings):
+        (path,) = fit(study, out, level="group", assume_aligned=True, **settings)
+        return path.stat().st_ino, path.stat().st_mtime_ns
+
+    def said():
+        assert execute(["status", str(out)]) == 0
+        return capsys.readouterr().out
+
+    first = group()
+    assert group() == first
+    assert "Group of task-tap: done. Of 2 subjects." in said()
+    add_event(study)
+    assert "outdated. sub-01_task-tap has changed" in said()
+    write_run(study, "sub-03_task-tap", small_run(3))
+    fit(study, out)
+    assert "outdated. sub-01_task-tap has changed" in said()
+    second = group(participant_label=["01", "02"])
+    assert "done. Of 2 subjects, without sub-03_task-tap." in said()
+    next(out.glob("group/*_statmap.nii.gz")).unlink()
+    assert "is gone" in said()
+    assert first != second != group(participant_label=["01", "02"])
+
+
+def test_the_scratch_of_a_killed_refit_is_cleared(copy):
+    _, out, refitted = copy
+    with staged(Layout(out / "sub-01", "sub-01_task-tap"), "report", overwrite=True) as aside:
+        scratch = aside.folder
+    scratch.mkdir(parents=True)
+    assert refitted() == [False, False]
+    assert not scratch.parent.exists()
+
+
 def test_a_subject_that_left_the_study_does_not_count(copy):
     study, out, _ = copy
     shutil.rmtree(study / "sub-01")
@@ -200,15 +238,17 @@ def test_a_broken_subject_fails_alone_and_is_done_once_mended(tmp_path):
     image.write_bytes(image.read_bytes()[:50_000])
     (study / "sub-02/func/sub-02_task-tap_events.tsv").unlink()
     (study / "sub-03/func/sub-03_task-tap_bold.json").write_text("{")
-    with pytest.raises(RunError, match="3 of 4 fits failed"):
+    (study / "sub-05/func").mkdir(parents=True)
+    with pytest.raises(RunError, match="4 of 5 fits failed"):
         fit(study, out)
-    assert states(out) == ["failed", "failed", "failed", "done"]
+    assert states(out) == ["failed", "failed", "failed", "done", "failed"]
     for status, cause in zip(study_status(out), ("truncated", "no events", "JSON"), strict=False):
         assert cause in status.cause
     assert [path.name for path in out.glob("sub-*")] == ["sub-04"]
     write_part(image, truth["01"], "phase")
     write_events(study / "task-tap_events.tsv", truth["02"])
     shutil.rmtree(study / "sub-03")
+    shutil.rmtree(study / "sub-05")
     fit(study, out)
     assert states(out) == ["done"] * 3
 

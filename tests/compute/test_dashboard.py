@@ -65,7 +65,7 @@ def test_the_page_changes_during_a_batch(client, page, tmp_path):
     expect(page.locator("td.unconverged").first).to_have_text(re.compile(r"^\d+$"))
 
     names = client.run_on_scheduler(lambda dask_scheduler: list(dask_scheduler.task_prefixes))
-    assert len({name for name in names if re.search("sub.?02", name)}) >= 3, names
+    assert {"sub02_ingest", "sub02_posterior", "sub02_write"} <= set(names)
     page.get_by_text("Dask's dashboard").click()
     expect(page.locator("canvas").first).to_be_visible()
 
@@ -87,12 +87,13 @@ def test_time_left_follows_the_pace_of_real_work():
         {"state": "skipped"},
         {"state": "failed", "started": 100, "ended": 101},
         {"state": "done", "started": 100, "ended": 140},
-        {"state": "fit", "started": 130, "done": 5, "total": 10},
+        {"state": "fit", "started": 140, "done": 10, "total": 10},
         {"state": "waiting"},
     ]
     shown = progress(rows, now=160)
     assert shown["seconds_left"] == 60
-    assert [row["seconds"] for row in shown["subjects"]] == [None, 1, 40, 30, None]
+    assert [row["seconds"] for row in shown["subjects"]] == [None, 1, 40, 20, None]
+    assert progress(rows[-2:-1], now=160)["seconds_left"] > 0
     assert progress(rows[-1:], now=160)["seconds_left"] is None
 
 
