@@ -6,8 +6,8 @@ import re
 from cvdask.io.text import tidy
 
 NUMBER = re.compile(r"[-+−]?([0-9]+([.,][0-9]*)?|[.,][0-9]+)([eE][-+−]?[0-9]+)?")
-REMARK = re.compile(r"#(?!n/a|[a-z/0]+[!?])|%|//|```|sep=", re.IGNORECASE)
-"""How a line that is no part of the table starts. A spreadsheet's #DIV/0! is part of it."""
+REMARK = re.compile(r"#(?!n/a|[a-z/0]+[!?])|%|//|```|sep=|/(Num|PP|Matrix)", re.IGNORECASE)
+"""How a line that is no part of the table starts, as FSL's /Matrix does and #DIV/0! does not."""
 
 _MISSING = {"", "n/a", "nan", "#n/a", "<na>"}
 _MISSING_NUMBER = _MISSING | {"na", "null", "none", "-"}

@@ -1,5 +1,6 @@
 """One run's confounds: choose the columns, fill their gaps, and turn spikes into censoring."""
 
+import re
 from collections.abc import Sequence
 from fnmatch import fnmatchcase
 from typing import Any
@@ -26,6 +27,7 @@ STRATEGIES: dict[str, tuple[str, ...]] = {
 
 DEFAULT_STRATEGY = ("motion", "scrub")
 _UNSTEADY = "non_steady_state_outlier*"
+_FLAGS = re.compile("censor|outlier|scrub|spike", re.IGNORECASE)
 _HAND_PICKED = 40
 """The widest usual model has 36 columns, so a wider table is a menu to choose from."""
 
@@ -37,18 +39,18 @@ def read_confounds(
     table = read_table(source, "confounds", notes)
     chosen = {column: table.numbers(column) for column in _choose(table, choices, notes)}
     table.check_rows(run.volumes, run.names[0])
-    spikes = {c: t for c, values in chosen.items() if (t := _spike(values)) is not None}
+    marks = {column: _marked(table.labels[column], values) for column, values in chosen.items()}
     valid = valid.copy()
-    valid[list(spikes.values())] = False
-    if spikes:
-        volumes = listing(map(str, sorted(set(spikes.values()))), 12)
+    if marked := sorted(set().union(*marks.values())):
+        valid[marked] = False
+        volumes = listing(map(str, marked), 12)
         notes.say(f"Censored the volumes that spike columns of {table.name} mark: {volumes}.")
     columns: Columns = {}
     for column, values in chosen.items():
         name = table.labels[column]
         if np.isnan(values).all():
             notes.warn(f"The confound {name!r} in {table.name} is all n/a, and is left out.")
-        elif column not in spikes:
+        elif not marks[column]:
             unique = f"{name}.{column + 1}" if name in columns else name
             columns[unique] = _filled(values, valid, table, name, notes)
     notes.say(f"Confounds: {listing(columns, 12) or 'none'}.")
@@ -102,13 +104,20 @@ def _matching(table: Table, pattern: str) -> list[int]:
     return [i for i, name in enumerate(table.labels) if fnmatchcase(name.lower(), pattern.lower())]
 
 
-def _spike(values: Array) -> int | None:
-    """The one volume at which a column differs from all its others, if it is such a column."""
+def _marked(name: str, values: Array) -> list[int]:
+    """The volumes that a column censors: its lone spike, or all that it flags if it is so named."""
     known = np.flatnonzero(~np.isnan(values))
     if len(known) < 3:
-        return None
-    odd = known[values[known] != np.median(values[known])]
-    return int(odd[0]) if len(odd) == 1 else None
+        return []
+    usual = np.median(values[known])
+    odd = known[values[known] != usual].tolist()
+    if len(odd) == 1:
+        return odd
+    if not _FLAGS.search(name) or set(values[known]) != {0, 1}:
+        return []
+    # AFNI's censor columns hold 1 for the volumes to keep.
+    flag = 0 if usual == 1 and "censor" in name.lower() else 1
+    return np.flatnonzero(values == flag).tolist()
 
 
 def _filled(values: Array, valid: Array, table: Table, name: str, notes: Notes) -> Array:

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass
+from itertools import compress, pairwise
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,8 @@ DEFAULT_CONDITION = "task"
 """The name of a condition that its table does not name."""
 
 MAX_NAME = 200
+
+_RESPONSE_LASTS = 30.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +42,8 @@ def read_events(source: Any, run: Run, column: str, shift: float, notes: Notes) 
             f"{table.place(row)} has a negative duration, {duration[row]:g}. "
             "Give seconds, or 0 for an impulse."
         )
-    keep = ~np.isnan(onset + duration + amplitude) & [not is_missing(name) for name in names]
+    named = np.array([not is_missing(name) for name in names])
+    keep = named & ~np.isnan(onset + duration + amplitude)
     if not keep.any():
         raise InputError(
             f"Every event in {table.name} has n/a for its onset, duration, condition or "
@@ -49,11 +53,15 @@ def read_events(source: Any, run: Run, column: str, shift: float, notes: Notes) 
         notes.say(f"Left out {(~keep).sum()} of {len(keep)} events in {table.name} that have n/a.")
     onset = onset + shift
     keep[keep] = _within_run(onset[keep], duration[keep], run, table.name, notes)
-    kept = tuple(name for name, use in zip(names, keep, strict=True) if use)
-    repeats = len(kept) - len(set(zip(onset[keep], duration[keep], kept, strict=True)))
-    if repeats:
-        notes.warn(f"{repeats} events in {table.name} repeat another. Their responses add up.")
-    return Events(onset[keep], duration[keep], amplitude[keep], kept)
+    events = Events(onset[keep], duration[keep], amplitude[keep], tuple(compress(names, keep)))
+    if lost := sorted(set(compress(names, named)) - set(events.condition)):
+        notes.warn(f"Every event of {listing(lost)} in {table.name} is left out.")
+    if overlaps := _overlaps(events):
+        notes.warn(
+            f"{overlaps} events in {table.name} repeat or overlap another of their condition, "
+            "so their responses add up. Check the rows, and that durations are in seconds."
+        )
+    return events
 
 
 def read_regressors(source: Any, run: Run, notes: Notes) -> Columns:
@@ -86,7 +94,8 @@ def _timing(table: Table, notes: Notes) -> tuple[Array, Array, Array]:
         if len(table.columns) != 3 or not any(map(is_value, table.columns[2])):
             raise InputError(
                 f"{table.name} has no header, and is not FSL's three columns of numbers. "
-                "Add a header that names onset, duration and trial_type."
+                "Add a header that names onset, duration and trial_type, or give a response with "
+                "one row a volume as --regressor."
             )
         notes.say(f"{table.name} has no header: read as FSL's onset, duration and amplitude.")
         return table.numbers(0), table.numbers(1), table.numbers(2)
@@ -139,6 +148,15 @@ def _check_name(name: str, table: Table) -> None:
         )
 
 
+def _overlaps(events: Events) -> int:
+    """How many events start before the last one of their condition is half over."""
+    rows = sorted(zip(events.condition, events.onset, events.duration, strict=True))
+    return sum(
+        name == next_name and next_onset <= onset + duration / 2
+        for (name, onset, duration), (next_name, next_onset, _) in pairwise(rows)
+    )
+
+
 def _within_run(onset: Array, duration: Array, run: Run, name: str, notes: Notes) -> Array:
     """Which events a volume can show. Refuses timing that can't be this run's, in seconds."""
     length = run.volumes * run.tr
@@ -152,14 +170,14 @@ def _within_run(onset: Array, duration: Array, run: Run, name: str, notes: Notes
     if late.mean() > 0.5:
         raise InputError(
             f"{late.sum()} of {len(late)} events in {name} start past the end: {about}. Check "
-            "--tr and --shift, and that onsets are seconds from the start of this run."
+            "--tr and --shift, and that onsets are seconds, not milliseconds, from its start."
         )
-    if (onset + duration < 0).mean() > 0.5:
+    if (onset + duration < -_RESPONSE_LASTS).mean() > 0.5:
         raise InputError(
-            f"Most events in {name} end before the first volume. Check --shift, and that onsets "
-            "are seconds from the start of this run."
+            f"Most events in {name} end long before the first volume. Check --shift, and that "
+            "onsets are seconds from the start of this run."
         )
-    if np.median(duration) > length and len(onset) > 1:
+    if np.median(duration) > (length if len(onset) > 1 else 10 * length):
         raise InputError(
             f"The durations in {name} reach {duration.max():g}, but {about}. "
             "They seem to be in milliseconds. Give seconds."

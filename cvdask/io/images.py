@@ -99,6 +99,11 @@ def read_labels(source: Any, grid: Grid, what: str, notes: Notes) -> Array:
     if not moved.any():
         raise InputError(f"{subject} does not overlap the series. Give one in the series' space.")
     notes.say(f"{subject} is on another grid, and was resampled by nearest neighbour.")
+    if own.shape == grid.shape and np.array_equal(own.affine, np.eye(4)):
+        notes.warn(
+            f"{subject} has the series' shape, and an identity affine. If it was drawn on the "
+            "series' voxels, save it with the series' affine."
+        )
     share = _extent(moved, grid) / _extent(labels, own)
     if share < 0.5:
         notes.warn(f"Only {share:.0%} of {called} lies in the series. Are they in one space?")

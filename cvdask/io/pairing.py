@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,7 +14,7 @@ from cvdask.errors import InputError
 from cvdask.io.grids import SAME_PLACE, grid_of, separation, shape_text
 from cvdask.io.loading import LoadedRun, Part
 from cvdask.io.nifti_files import dimensions
-from cvdask.io.phase_units import filled_range, units_of_range
+from cvdask.io.phase_units import filled_range, stated_units, units_of_range, wraps
 from cvdask.io.sidecars import name_entities
 from cvdask.io.timing import is_number, same_time
 from cvdask.notes import Notes
@@ -24,6 +26,12 @@ _USE_RAW = (
     "(--motion-correction realigns them together), or the magnitude alone."
 )
 _IMAGE_TYPES = {"P": "phase", "PHASE": "phase", "M": "mag", "MAGNITUDE": "mag"}
+_WORDS = {
+    **dict.fromkeys(("mag", "magn", "magnitude"), "mag"),
+    **dict.fromkeys(("ph", "pha", "phs", "phase"), "phase"),
+    **dict.fromkeys(("imag", "imaginary"), "imag"),
+    "real": "real",
+}
 _ACQUISITION = ("sub", "ses", "task", "acq", "dir", "run", "echo")
 
 
@@ -74,18 +82,27 @@ def check_values(run: LoadedRun, notes: Notes) -> None:
     if run.encoding == "polar":
         _check_order(run)
         _check_raw(run, notes)
-    elif _wraps(run.parts[-1], valid):
+    elif _is_phase(run.parts[-1], valid):
         raise InputError(
             f"{names[-1]} holds a phase: it fills a phase's range, and wraps. "
             "Give it with --phase, and its magnitude with --mag."
         )
+    elif run.encoding == "magnitude":
+        low, high = run.parts[0].extremes(valid)
+        if low < -0.25 * high:
+            notes.warn(
+                f"{names[0]} goes down to {low:.4g}, so it is no raw magnitude. "
+                "If it is a real part, give it with --real and --imag."
+            )
 
 
 def _check_roles(
     flags: Sequence[str], names: Sequence[str], sidecars: Sequence[Mapping[str, Any]]
 ) -> None:
     named = [name_entities(name)[0].get("part") for name in names]
-    if len(flags) == 2 and tuple(flags[::-1]) in (tuple(named), tuple(map(_role, sidecars))):
+    signs = (named, [*map(_role_in_name, names)], [*map(_role_in_sidecar, sidecars)])
+    only_first_is_phase = flags[0] == "mag" and signs[-1] == ["phase", None]
+    if len(flags) == 2 and (list(flags[::-1]) in signs or only_first_is_phase):
         raise InputError(
             f"--{flags[0]} and --{flags[1]} are swapped, going by the names or sidecars of "
             f"{names[0]} and {names[1]}. Swap them."
@@ -95,10 +112,17 @@ def _check_roles(
             raise InputError(f"{name} is named part-{part}. Give it with --{part}, not --{flag}.")
 
 
-def _role(sidecar: Mapping[str, Any]) -> str | None:
+def _role_in_name(name: str) -> str | None:
+    roles = {_WORDS[w] for w in re.findall("[a-z]+", Path(name).name.lower()) if w in _WORDS}
+    return roles.pop() if len(roles) == 1 else None
+
+
+def _role_in_sidecar(sidecar: Mapping[str, Any]) -> str | None:
     kinds = sidecar.get("ImageType")
     roles = {_IMAGE_TYPES.get(str(kind)) for kind in kinds} if isinstance(kinds, list) else set()
-    return "phase" if "phase" in roles else "mag" if "mag" in roles else None
+    if "phase" in roles or stated_units(sidecar):
+        return "phase"
+    return "mag" if "mag" in roles else None
 
 
 def _is_processed(name: str, sidecar: Mapping[str, Any]) -> bool:
@@ -133,9 +157,10 @@ def _check_order(run: LoadedRun) -> None:
     (low, high), (phase_low, phase_high) = magnitude.extremes(valid), phase.extremes(valid)
     units = units_of_range(magnitude, valid)
     unlike_phase = not run.run.phase_units and units_of_range(phase, valid) is None
-    phase_could_be_magnitude = phase_low >= 0 and not _wraps(phase, valid)
+    phase_could_be_magnitude = phase_low >= 0 and not _is_phase(phase, valid)
     if phase_could_be_magnitude and (
-        _wraps(magnitude, valid) or (units is not None and (low < -0.1 * abs(high) or unlike_phase))
+        _is_phase(magnitude, valid)
+        or (units is not None and (low < -0.1 * abs(high) or unlike_phase))
     ):
         raise InputError(
             f"Magnitude and phase look swapped: {run.run.names[0]} runs from {low:.5g} to "
@@ -143,18 +168,13 @@ def _check_order(run: LoadedRun) -> None:
             f"{phase_high:.5g} like a magnitude. {_SWAP}"
             + (" If they are not, give --phase-units." if low >= 0 and unlike_phase else "")
         )
-    if _wraps(magnitude, valid):
+    if _is_phase(magnitude, valid):
         raise InputError(f"{run.run.names[0]} holds a phase. Give the magnitude with --mag.")
 
 
-def _wraps(part: Part, valid: Array) -> bool:
+def _is_phase(part: Part, valid: Array) -> bool:
     """Whether the values fill a phase's range, and jump from one end of it to the other."""
-    low, high = part.extremes(valid)
-    if filled_range(low, high) is None:
-        return False
-    with np.errstate(invalid="ignore"):
-        steps = np.abs(np.diff(part.sample()[valid], axis=0))
-    return bool(np.mean(steps > 0.85 * (high - low)) > 1e-3)
+    return filled_range(*part.extremes(valid)) is not None and wraps(part, valid)
 
 
 def _check_raw(run: LoadedRun, notes: Notes) -> None:
@@ -181,10 +201,20 @@ def _check_raw(run: LoadedRun, notes: Notes) -> None:
             "or filtered, the two no longer match: give both as the scanner made them."
         )
     pairs = np.flatnonzero((noise & ~blank)[: len(noise) // 2 * 2].reshape(-1, 2).all(axis=1))
-    if len(pairs) >= 20 and _likeness(magnitude, pairs) > 0.4 + _likeness(phasors, pairs):
+    if len(pairs) < 20:
+        return
+    in_space = _likeness(magnitude, pairs) - _likeness(phasors, pairs)
+    if in_space > 0.4 or _persistence(magnitude[:, 2 * pairs]) > 0.6:
         raise InputError(
             f"{name} has been smoothed or resampled, and its phase has not. {_USE_RAW}"
         )
+
+
+def _persistence(sample: Array) -> float:
+    """The median correlation between one volume and the next."""
+    centred = sample - sample.mean(axis=0, dtype=float)
+    lagged = np.sum(centred[1:] * centred[:-1], axis=0)
+    return float(np.median(lagged / np.maximum(np.sum(centred**2, axis=0), 1e-300)))
 
 
 def _likeness(sample: Array, pairs: Array) -> float:

@@ -7,6 +7,8 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from cvdask.errors import InputError
 from cvdask.io.loading import Part
 from cvdask.notes import Notes
@@ -38,6 +40,8 @@ _SPELLINGS = {
 }
 # As shares of a turn: how far rounding may pass a range's end, and data may fall short of it.
 _OVER, _SHORT = 1e-3, 0.02
+_UNWRAPPED = 0.1
+"""The share of a turn by which noise that was never wrapped may take radians past their range."""
 _CURE = f"Give --phase-units ({', '.join(_UNITS)}), or rescale it to radians."
 
 
@@ -55,10 +59,18 @@ def filled_range(low: float, high: float) -> str | None:
     return None
 
 
+def wraps(part: Part, valid: Array) -> bool:
+    """Whether voxels jump from one end of the values' range to the other, as a phase does."""
+    low, high = part.extremes(valid)
+    with np.errstate(invalid="ignore"):
+        steps = np.abs(np.diff(part.sample()[valid], axis=0))
+    return bool(np.mean(steps > 0.85 * (high - low)) > 1e-3)
+
+
 def units_of_range(phase: Part, valid: Array) -> str | None:
     """The units that the values leave no doubt of. A part of the circle shows only radians."""
     low, high = phase.extremes(valid)
-    if max(-low, high) <= _TURN * (1 + _OVER):
+    if max(-low, high, high - low) <= _TURN * (1 + _UNWRAPPED):
         return "radians"
     stored = phase.stored_extremes[valid]
     twelve_bits = phase.spool.dtype.kind in "iu" and stored.min() >= 0 and stored.max() < 4096
@@ -78,15 +90,28 @@ def in_radians(
         raise InputError(f"The phase in {name} {span}, which matches no known range. {_CURE}")
     turn, zero, described = _UNITS[units]
     source = "as given" if by_user else "from the sidecar" if stated else "judged by its range"
-    filled = filled_range(low, high)
-    if filled not in (None, units):
-        looks = f"{span}, just as {_UNITS[filled][2]} do"
-        if not by_user and high - low > 10 * turn:
-            raise InputError(f"The sidecar of {name} says {units}, but the phase {looks}. {_CURE}")
-        notes.warn(f"The phase is read as {described}, {source}, but it {looks}.")
-    else:
+    doubt = _doubt(phase, valid, units)
+    if doubt is None:
         notes.say(f"The phase is read as {described}, {source}.")
-    if not stated and abs(high - 1) < 1e-3 and min(abs(low), abs(low + 1)) < 1e-3:
-        notes.warn(f"The phase {span}. If that is a whole turn, rescale it to radians.")
+    elif by_user or high - low < 2 * turn:
+        notes.warn(f"The phase is read as {described}, {source}, but it {span}, {doubt}.")
+    else:
+        raise InputError(
+            f"The sidecar of {name} says {units}, but the phase {span}, {doubt}. {_CURE}"
+        )
     factor = _TURN / turn
     return replace(phase, slope=phase.slope * factor, intercept=(phase.intercept - zero) * factor)
+
+
+def _doubt(phase: Part, valid: Array, units: str) -> str | None:
+    """Why the values don't look like these units, if they don't."""
+    low, high = phase.extremes(valid)
+    filled = filled_range(low, high)
+    if filled is not None:
+        return None if filled == units else f"just as {_UNITS[filled][2]} do"
+    sample = phase.sample()[valid]
+    if units == "radians" and np.array_equal(sample, np.rint(sample), equal_nan=True):
+        return "in whole numbers, as a scanner's own units do"
+    if abs((high - low) / _UNITS[units][0] - 1) > _UNWRAPPED and wraps(phase, valid):
+        return "and wraps there, as if that were a whole turn"
+    return None

@@ -16,7 +16,7 @@ import numpy as np
 from cvdask.errors import InputError
 from cvdask.io.cells import column_key, is_gap, is_value, to_number
 from cvdask.io.delimited import check_size, split_rows
-from cvdask.io.layout import header_and_body
+from cvdask.io.table_headers import header_and_body
 from cvdask.io.text import read_text, tidy
 from cvdask.notes import Notes
 from cvdask.records import Array
@@ -97,10 +97,13 @@ class Table:
         elif self.header is None and len(self.lines) == volumes + 1:
             hint = " If its first line is a header, use names that are not numbers."
         elif self.header and self.separator and len(self.lines) == volumes - 1:
-            hint = f" The line with {self.labels[0]!r:.40} is taken as its header."
+            hint = (
+                f" The line with {self.labels[0]!r:.40} is taken as its header, and an empty "
+                "line is no row: write n/a for a gap."
+            )
         raise InputError(
             f"{self.name} has {len(self.lines)} rows, but {series} has {volumes} volumes. "
-            f"Give one row for each stored volume.{hint}"
+            f"Give one row for each stored volume, dummy and noise volumes too.{hint}"
         )
 
     def _check_commas(self, cells: tuple[str, ...]) -> None:
@@ -128,7 +131,7 @@ def read_table(source: Any, what: str, notes: Notes, key: str | None = None) -> 
         lines = tuple(line for line, _ in body)
         table = Table(name, tuple(header) if header else None, columns, lines, separator)
     else:
-        table = _from_memory(source, f"The {what} table")
+        table = _from_memory(source, f"the {what} table")
     table = _without_filler(table, notes)
     if not table.lines or not table.columns:
         raise InputError(f"{table.name} has no rows. Check that it is the right {what} table.")

@@ -45,6 +45,8 @@ def repetition_time(
     if seconds is None and 0.1 <= value <= 10 and value != 1:
         notes.warn(f"The header's TR of {value:g} has no unit, and is taken as seconds. Check it.")
         return value
+    if value == 0:
+        raise InputError(f"No sidecar or header gives the TR of {name}. {_ASK}")
     unit = {None: "with no unit", 1.0: "s", 1e-3: "ms", 1e-6: "µs"}[seconds]
     raise InputError(
         f"The TR of {name} is unclear: no sidecar gives it, and the header says {value:g} {unit}. "

@@ -29,8 +29,8 @@ def check_degrees_of_freedom(volumes: int, conditions: int, nuisance: int) -> No
     """Refuse a design that leaves too little to estimate the noise from."""
     if volumes - conditions - nuisance < MIN_DEGREES_OF_FREEDOM:
         raise InputError(
-            f"Too few volumes: {volumes} usable ones must fit {conditions} conditions and "
-            f"{nuisance} baseline, drift and confound columns, and leave {MIN_DEGREES_OF_FREEDOM} "
+            f"Too few volumes: {volumes} usable ones must fit {conditions} task and {nuisance} "
+            f"baseline, drift and confound columns, and leave {MIN_DEGREES_OF_FREEDOM} "
             "degrees of freedom. Give a longer series, fewer --confound-columns, a lower "
             "--high-pass, or censor less."
         )

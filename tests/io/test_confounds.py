@@ -87,6 +87,13 @@ def test_spikes_of_any_name_and_sign_censor_their_volume():
     assert (list(columns), censored) == (["half"], [4, 8])
 
 
+@pytest.mark.parametrize(("name", "flag"), [("motion_outlier", 1), ("Censor", 1), ("censor", 0)])
+def test_one_column_of_flags_censors_every_volume_that_it_marks(name, flag):
+    values = np.where(np.isin(np.arange(30), [4, 9, 10]), flag, 1 - flag)
+    columns, censored = read(pd.DataFrame({name: values, "button": np.roll(values, 9)}))
+    assert (list(columns), censored) == (["button"], [4, 9, 10])
+
+
 @pytest.mark.parametrize("rows", [29, 31])
 def test_a_wrong_length_is_refused_with_both_counts(rows):
     with pytest.raises(InputError, match=f"{rows} rows, but bold.nii has 30 volumes"):

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -65,6 +67,8 @@ def test_the_events_of_a_real_study_are_all_read(real_data):
         (blocks(duration=500), "durations .* milliseconds"),
         (blocks([200, 260, 320]), "3 of 3 events .* past the end.* 200 s"),
         (blocks([20, 260, 320]), "2 of 3 events .* past the end"),
+        (blocks([0], 20_000), "durations .* milliseconds"),
+        (blocks([0, 900, 1800], 0), "past the end.* not milliseconds"),
         (blocks([-200, -100, 20]), "before the first volume"),
         (blocks(duration=[1, -1, 1]), "Row 2 .* negative duration"),
         (blocks(duration=np.nan), "Every event"),
@@ -85,15 +89,37 @@ def test_events_that_cannot_be_right_are_refused(table, message):
     [
         (blocks([20, 140, 230]), 2, "Left out 1 of 3"),
         (blocks([10, 30, 50], 5), 3, "not volumes"),
-        (blocks([20, 140, 140]), 3, "repeat another"),
+        (blocks([20, 140, 140]), 3, "1 events .* repeat or overlap"),
+        (blocks(duration=150), 3, "2 events .* overlap"),
+        (blocks(trial_type=list("aab"), modulation=[1, 2, np.nan]), 2, "Every event of b in"),
+        (blocks([20, 140, 230], trial_type=list("aab")), 2, "Every event of b in"),
         (blocks(weight=2), 3, "call it modulation"),
     ],
 )
 def test_doubtful_events_are_warned_of(table, kept, warning):
     events, said = read(table)
     assert len(events.onset) == kept
-    assert warning in said
+    assert re.search(f"Warning: .*{warning}", said)
     assert "Warning" not in read(blocks())[1]
+
+
+def test_events_just_before_the_run_or_back_to_back_are_legal():
+    events, said = read(blocks([-8, -4, 100, 120], [0, 0, 20.01, 20]))
+    assert len(events.onset) == 4
+    assert "Warning" not in said
+    assert read(blocks([-8, -4, 100], 0))[0].onset.tolist() == [-8, -4, 100]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("onset (ms)\tduration (ms)\n9000\t500\n", r"only onset \(ms\), .* in seconds"),
+        ("0.0\n0.5\n1.0\n", "no header.* --regressor"),
+    ],
+)
+def test_a_table_that_is_not_events_in_seconds_is_told_so(tmp_path, text, message):
+    with pytest.raises(InputError, match=message):
+        read(saved(tmp_path, text))
 
 
 def test_regressors_are_named_by_their_header_or_place():

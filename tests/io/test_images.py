@@ -321,6 +321,12 @@ def test_an_atlas_on_another_grid_is_resampled(tmp_path):
     assert said(notes, "nearest neighbour") == 1
 
 
+def test_a_mask_that_lost_its_affine_is_warned_of(tmp_path):
+    notes, grid = Notes(), Grid(GRID.shape, np.diag([3.0, 3, 3, 1]))
+    read_labels(save(tmp_path / "a.nii", np.ones(GRID.shape), np.eye(4)), grid, "mask", notes)
+    assert said(notes, "identity affine") == 1
+
+
 @pytest.mark.parametrize("outside", [0, np.nan, 0.2])
 @pytest.mark.parametrize("inside", [1, 0.8])
 def test_a_mask_in_any_form(tmp_path, outside, inside):

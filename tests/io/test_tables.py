@@ -76,6 +76,8 @@ def test_every_way_of_saving_gives_the_same_table(tmp_path, form):
         ("a b\n# remark\n1 2\n3 4\n", ("a", "b"), [[1, 2], [3, 4]]),
         ("sep=,\n1.5\n2\n", None, [[1.5], [2]]),
         (",x\n0,1.5\n1,2.5\n", ("x",), [[1.5], [2.5]]),
+        (",0\n0,1.5\n1,2.5\n", ("0",), [[1.5], [2.5]]),
+        ("/NumWaves\t1\n/NumPoints\t2\n\n/Matrix\n1.5\t\n2\t\n", None, [[1.5], [2]]),
         ("x\tflag\n1e-3\tTRUE\n2\tFalse\n", ("x", "flag"), [[0.001, 1], [2, 0]]),
     ],
 )

@@ -9,7 +9,7 @@ import cvdask
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::UserWarning:nilearn"),
-    pytest.mark.filterwarnings("ignore::RuntimeWarning:nilearn"),
+    pytest.mark.filterwarnings("ignore:.*Generation of a mask:RuntimeWarning"),
 ]
 MODELS = ["polar", "mo-ssglmm"]
 
@@ -85,12 +85,16 @@ def test_the_published_motion_estimates_are_read_as_confounds(real_data):
     assert np.corrcoef(column, np.loadtxt(motion[7])[:, 5])[0, 1] == pytest.approx(1)
 
 
-def test_the_audiovisual_peaks_are_where_nilearn_has_them(real_data, tmp_path):
+def test_the_audiovisual_maps_agree_with_nilearn(real_data, tmp_path):
     folder = real_data / "audiovisual"
     image = folder / "filtered_func_data.nii.gz"
-    maps = fitted(tmp_path, {"events": folder / "events.tsv"}, mag=image, tr=3)
+    events = folder / "events.tsv"
+    maps = fitted(tmp_path, {"events": events, "hrf": "spm"}, mag=image, tr=3)
     for condition, peak in {"visual": (35, 8, 9), "auditory": (48, 24, 7)}.items():
         found = maps.sel(condition=condition)
         score = (found.effect / np.sqrt(found.effect_variance)).values
+        z, _ = nilearn_maps([image], [pd.read_csv(events, sep="\t")], 3, condition)
+        inside = np.isfinite(score)
+        assert np.unravel_index(z.argmax(), z.shape) == peak
         assert found.active.values[peak]
-        assert (score > score[peak]).sum() < 10
+        assert np.corrcoef(score[inside], z[inside])[0, 1] > 0.9

@@ -61,6 +61,8 @@ def _find_header(rows: Rows, separator: str, key: str | None) -> tuple[int, list
         return best + 1, _unmarked(rows[best][1], separator)
     if start is None:  # Mostly text: the first full row is all there is to go by.
         return _first_full_row(above)
+    if not rows[start][1][0] and rows[start + 2 :] and _are_numbered(rows[start + 1 :]):
+        return start + 1, rows[start][1]  # pandas numbers its columns as well as its rows.
     plain = [row for row in above if not _is_remark(row[1])]
     for line, cells in above[-1:] + plain[-1:]:
         if names := _as_header(line, cells, rows[start:], separator):
@@ -71,7 +73,9 @@ def _find_header(rows: Rows, separator: str, key: str | None) -> tuple[int, list
 def _first_full_row(rows: Rows) -> tuple[int, list[str] | None]:
     widths = [0 if _is_remark(cells) else sum(map(bool, cells)) for _, cells in rows]
     index = next((i for i, width in enumerate(widths) if 2 * width > max(widths)), None)
-    return (len(rows), None) if index is None else (index + 1, rows[index][1])
+    if index is None:
+        return len(rows), None
+    return (index, None) if _is_data(rows[index][1]) else (index + 1, rows[index][1])
 
 
 def _as_header(line: int, cells: list[str], body: Rows, separator: str) -> list[str] | None:
