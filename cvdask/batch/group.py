@@ -12,8 +12,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from cvdask.batch import STUDY
 from cvdask.batch.alignment import Alignment, align_subject, check_overlap, plan_alignment
 from cvdask.batch.group_receipt import GroupReceipt
+from cvdask.batch.recipe import label_files
 from cvdask.batch.state import DONE, Status, study_status
 from cvdask.compute.errands import run_errands
 from cvdask.compute.graph import group_parcels
@@ -31,7 +33,7 @@ from cvdask.pipeline.fit import unconverged_parcels
 from cvdask.pipeline.provenance import versions
 from cvdask.prepare.parcels import parcellate
 from cvdask.records import Array, Columns, join_columns
-from cvdask.settings import Settings, flag, names_of
+from cvdask.settings import Settings, flag
 
 _SETTINGS = ("threshold", "fdr", "iterations", "max_iterations", "chains", "seed")
 
@@ -47,16 +49,22 @@ class _Subjects:
 def fit_group(out_dir: Path, settings: Settings, client: Any) -> list[Path]:
     """Fit each task and session that two or more subjects share. Returns the maps stores."""
     notes = Notes()
-    others = settings.given - {*_SETTINGS, *names_of(("batch", "compute", "output", "report"))}
-    if others:
-        listed = ", ".join(map(flag, sorted(others)))
-        notes.warn(f"The group is fitted to the subjects' stored effects, whatever {listed} say.")
     cohorts = _cohorts(out_dir, settings, notes)
+    if others := _not_as_fitted(settings, cohorts[0][0]):
+        listed = ", ".join(map(flag, others))
+        notes.warn(f"The group is fitted to the subjects' stored effects, whatever {listed} say.")
     plans = []
     for units in cohorts:
         said = Notes(notes)
         plans.append((units, plan_alignment(units, settings, said), said))
     return [_fit_cohort(*plan, out_dir / "group", settings, client) for plan in plans]
+
+
+def _not_as_fitted(settings: Settings, unit: Status) -> list[str]:
+    """The subjects' settings that are given otherwise now. One config file serves both levels."""
+    names = sorted(settings.given & unit.settings.keys() - {*_SETTINGS, *label_files(settings)})
+    now = settings.record(STUDY)
+    return [name for name in names if now[name] != unit.settings[name]]
 
 
 def _cohorts(out_dir: Path, settings: Settings, notes: Notes) -> list[list[Status]]:

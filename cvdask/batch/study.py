@@ -4,11 +4,10 @@ import os
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock
-
 from cvdask.batch import STUDY
-from cvdask.batch.derivative import BOOKKEEPING, INDEX, check_folder, describe, source_of
+from cvdask.batch.derivative import GROUP, INDEX, check_folder, describe, source_of
 from cvdask.batch.group_receipt import group_status
+from cvdask.batch.index import write_study_index
 from cvdask.batch.plan import plan_study
 from cvdask.batch.runner import Runner, request
 from cvdask.batch.state import DONE, Status, study_status
@@ -65,12 +64,12 @@ def fit_study(
                 runner = Runner(wanted, skipped, plan.settings, client)
                 runner.run(in_flight(settings, client))
     finally:
-        statuses = write_study_index(plan.out_dir)
-    for group in group_status(plan.out_dir, statuses):
-        if group.state != DONE:
-            log.warning("The group maps %s are outdated. %s", group.name, group.cause)
-    selected = {item.unit.name for item in plan.items}
-    return [status for status in statuses if status.name in selected]
+        write_study_index(plan.out_dir)
+    if wanted and (plan.out_dir / GROUP).exists():
+        for group in group_status(plan.out_dir, study_status(plan.out_dir)):
+            if group.state != DONE:
+                log.warning("The group maps of %s are outdated. %s", group.name, group.cause)
+    return study_status(plan.out_dir, [item.unit.name for item in plan.items])
 
 
 def fit_group_level(
@@ -87,7 +86,9 @@ def fit_group_level(
     check_folder(bids_dir, out_dir, settings)
     describe(bids_dir, out_dir)
     with connect(settings, client, start_cluster) as client:
-        return fit_group(out_dir, settings, client)
+        stores = fit_group(out_dir, settings, client)
+    write_study_index(out_dir)
+    return stores
 
 
 def in_flight(settings: Settings, client: Any = None) -> int:
@@ -96,22 +97,3 @@ def in_flight(settings: Settings, client: Any = None) -> int:
         return settings.in_flight
     threads = sum(client.nthreads().values()) if client is not None else 0
     return min((settings.workers or max(threads, workers_that_fit())) + 2, _MOST_IN_FLIGHT)
-
-
-def write_study_index(out_dir: Path) -> list[Status]:
-    """List every job's units on one page. Jobs take turns, so the last page is the newest."""
-    from cvdask.output.report.index import Entry, write_index
-
-    with FileLock(out_dir / BOOKKEEPING / "index.lock"):
-        statuses = study_status(out_dir)
-        entries = [
-            Entry(each.name, each.state, each.cause, _link(each, out_dir), each.summary)
-            for each in statuses
-        ]
-        write_index(out_dir / INDEX, entries)
-    return statuses
-
-
-def _link(status: Status, out_dir: Path) -> str:
-    has_report = status.state == DONE and status.layout.report.exists()
-    return status.layout.report.relative_to(out_dir).as_posix() if has_report else ""

@@ -9,10 +9,11 @@ from pathlib import Path
 from cvdask.batch import STUDY
 from cvdask.batch.claims import FAILED
 from cvdask.batch.derivative import BOOKKEEPING, describe
+from cvdask.batch.index import write_study_index
 from cvdask.batch.plan import Plan, plan_study
 from cvdask.batch.runner import request
 from cvdask.batch.state import DONE, Status, study_status
-from cvdask.batch.study import fit_group_level, fit_study, in_flight, write_study_index
+from cvdask.batch.study import fit_group_level, fit_study, in_flight
 from cvdask.compute.fleet import open_fleet
 from cvdask.compute.job_queue import JobQueue, check_system
 from cvdask.compute.job_scripts import command_script, worker_script
@@ -133,7 +134,8 @@ class Submission:
                     job, subjects.index(left[0]) + 1 if left[0] in subjects else 1
                 )
                 log.warning("Job %s ended before sub-%s was done. %s", job, left[0], last)
-        return [status for status in write_study_index(plan.out_dir) if status.name in names]
+        write_study_index(plan.out_dir)
+        return study_status(plan.out_dir, names)
 
     def _group_job(self, queue: JobQueue) -> None:
         path = self._status_file()

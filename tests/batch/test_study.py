@@ -180,7 +180,7 @@ def test_a_mask_counts_by_its_content(copy, tmp_path, as_file):
 
 def test_an_old_result_does_not_count_once_its_refit_has_failed(copy):
     study, out, refitted = copy
-    with pytest.raises(RunError, match="sub-01_task-tap.*absent"):
+    with pytest.raises(RunError, match=r"sub-01_task-tap.*absent"):
         fit(study, out, contrast="x=absent", participant_label="01")
     assert states(out) == ["failed", "done"]
     assert "from an earlier run" in study_status(out)[0].cause

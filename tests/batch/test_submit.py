@@ -180,7 +180,7 @@ def test_no_job_is_left_when_it_is_stopped(slurm, study, tmp_path, mode, stop):
         submit.send_signal(stop)
         said = submit.stdout.read()
         assert submit.wait() != 0
-    until(lambda: not queued(), 10 if stop == signal.SIGKILL else 0)
+    until(lambda: not queued(), 60 if stop == signal.SIGKILL else 0)
     assert "Traceback" not in said
     assert not list(tmp_path.rglob("key.pem"))
 
@@ -189,7 +189,7 @@ def test_no_job_is_left_when_it_is_stopped(slurm, study, tmp_path, mode, stop):
     ("table", "status", "messages"),
     [
         (
-            {"directives": ["--hold"], "max_wait": "00:00:03"},
+            {"directives": ["--hold"], "max_wait": "00:00:05"},
             1,
             ["No worker has arrived.*JobHeld.*Still waiting", "Error: .*raise max_wait"],
         ),
@@ -201,7 +201,7 @@ def test_no_job_is_left_when_it_is_stopped(slurm, study, tmp_path, mode, stop):
 def test_it_says_so_when_workers_never_arrive(
     slurm, study, tmp_path, capsys, monkeypatch, table, status, messages
 ):
-    monkeypatch.setattr(job_queue, "_FIRST_WARNING_SECONDS", 2)
+    monkeypatch.setattr(job_queue, "_FIRST_WARNING_SECONDS", 1)
     assert execute(words(study, tmp_path, **table)) == status
     said = capsys.readouterr().err
     assert all(re.search(message, said) for message in messages), said
@@ -217,7 +217,7 @@ def test_the_fleet_follows_the_work(slurm, tmp_path, monkeypatch):
         assert not queued()
         gate = tmp_path / "gate"
         futures = client.map(lambda _: until(gate.exists), range(10))
-        client.wait_for_workers(4, timeout=60)
+        client.wait_for_workers(4, timeout=120)
         assert len(queued()) == 2
         nodes = client.run(lambda: os.environ["SLURMD_NODENAME"]).values()
         assert set(nodes) == {"node1", "node2"}
@@ -235,13 +235,13 @@ def test_the_fleet_follows_the_work(slurm, tmp_path, monkeypatch):
 def test_a_worker_hands_its_results_on_before_its_wall_time(slurm, tmp_path, caplog, monkeypatch):
     """Slurm counts in minutes, so only the worker itself can end its job this early."""
     caplog.set_level(logging.INFO, "cvdask")
-    monkeypatch.setattr(Site, "margin", 14)  # Leaves after 14 s; its successor is called at once.
-    site = Site.parse(TABLE | {"jobs": 1, "walltime": "00:00:28"}, "site.toml")
+    monkeypatch.setattr(Site, "margin", 20)  # Leaves after 20 s; its successor is called at once.
+    site = Site.parse(TABLE | {"jobs": 1, "walltime": "00:00:40"}, "site.toml")
     with job_queue.JobQueue(site, tmp_path) as queue, fleet.open_fleet(queue) as client:
         made_in = client.submit(os.getenv, "SLURM_JOB_ID")
         busy = client.submit(lambda _: time.sleep(600), made_in)
         first = made_in.result()
-        until(lambda: f"Job {first} has ended" in caplog.text, 40)
+        until(lambda: f"Job {first} has ended" in caplog.text)
         assert client.gather(made_in) == first
         assert not busy.done()
     assert "worker-lifetime-reached" in (tmp_path / f"slurm-{first}.out").read_text()

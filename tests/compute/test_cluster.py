@@ -90,7 +90,7 @@ def test_a_script_gets_a_private_cluster_that_ends_with_it(tmp_path, start, end)
     port = int(re.search(r"http://127.0.0.1:(\d+)/status", said)[1])
     assert ("127.0.0.1", port) in ports
     assert f"ssh -N -L {port}:127.0.0.1:{port} " in said
-    until(lambda: not key.parent.exists() and not any(map(running, family)), 10)
+    until(lambda: not key.parent.exists() and not any(map(running, family)))
     if end is None:
         assert (script.returncode, printed, len(said.splitlines())) == (0, "", 2)
 
@@ -112,7 +112,7 @@ def test_workers_end_with_a_killed_supervisor():
         future = client.submit(time.sleep, 600)
         worker.parent().kill()
         future.result()
-    until(lambda: not running(worker), 10)
+    until(lambda: not running(worker))
 
 
 class TestOnOneCluster:

@@ -1,0 +1,34 @@
+"""The study's index page, kept current by whichever job changed something last."""
+
+from pathlib import Path
+
+from filelock import FileLock
+
+from cvdask.batch.derivative import BOOKKEEPING, INDEX
+from cvdask.batch.state import DONE, Status, study_status
+
+
+def write_study_index(out_dir: Path) -> None:
+    """List every job's units on one page.
+
+    That takes a look at the whole study, so one job does it for all that asked before it began.
+    """
+    from cvdask.output.report.index import Entry, write_index
+
+    asked = out_dir / BOOKKEEPING / "index.asked"
+    asked.touch()
+    with FileLock(out_dir / BOOKKEEPING / "index.lock"):
+        try:
+            asked.unlink()
+        except FileNotFoundError:
+            return
+        entries = [
+            Entry(each.name, each.state, each.cause, _link(each, out_dir), each.summary)
+            for each in study_status(out_dir)
+        ]
+        write_index(out_dir / INDEX, entries)
+
+
+def _link(status: Status, out_dir: Path) -> str:
+    has_report = status.state == DONE and status.layout.report.exists()
+    return status.layout.report.relative_to(out_dir).as_posix() if has_report else ""
