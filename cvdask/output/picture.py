@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import os
 from typing import TYPE_CHECKING, Any
 
@@ -35,7 +34,8 @@ def draw_map(maps: xr.Dataset, path: str | os.PathLike[str]) -> None:
     columns = min(view.shape[view.slice_axis], MOST_SLICES)
     height = float(np.clip((_WIDTH - 1.2) / columns * up / across, 1.2, 3.6))
     width = float(np.clip(columns * height * across / up + 1.2, 6, _WIDTH))
-    figure = Figure((width, (height + 0.75) * len(chosen)), facecolor=_NIGHT, layout="constrained")
+    figure = Figure((width, (height + 0.75) * len(chosen)), facecolor=_NIGHT)
+    figure.set_layout_engine("constrained", h_pad=0.1, w_pad=0.05)
     for index, row in zip(chosen, figure.subfigures(len(chosen), squeeze=False)[:, 0], strict=True):
         row.set_facecolor(_NIGHT)
         _draw_row(row, maps.isel(condition=index), view, columns)
@@ -68,7 +68,7 @@ def _draw_row(row: Any, maps: xr.Dataset, view: View, columns: int) -> None:
         _label(panel, view, number)
     title = f"{maps['condition'].item()}: {count(active.sum(), 'active voxel')}"
     if in_phase.any():
-        title += f", {in_phase.sum():,} of them in phase alone (dotted)"
+        title += f", {in_phase.sum():,} of them in phase alone (green, dotted)"
     row.suptitle(title, color=_INK, fontweight="bold", parse_math=False)
     bar = row.colorbar(image, ax=panels, shrink=0.75, aspect=14, pad=0.02, ticks=[-limit, 0, limit])
     bar.set_label("Change in magnitude (%)", color=_INK, fontsize=9)
@@ -101,7 +101,7 @@ def _label(panel: Any, view: View, number: int) -> None:
     middle = np.append((np.array(view.shape) - 1) / 2, 1)
     middle[axis] = number
     if view.known:
-        place = f"{'xyz'[axis]} = {math.floor((view.to_world @ middle)[axis] + 0.5)} mm"
+        place = f"{'xyz'[axis]} = {round((view.to_world @ middle)[axis], 1) + 0.0:g} mm"
     else:
         place = f"{'ijk'[axis]} = {(view.to_grid @ middle)[axis]:.0f}, sides unknown"
     style = {"color": _INK, "fontsize": 9, "transform": panel.transAxes, "va": "top"}

@@ -74,5 +74,6 @@ def view_of(grid: Grid, mask: Array, most_voxels: int = 2**62) -> View:
 
 def grey_limit(mean: Array) -> float:
     """The value of the mean image that is shown as the lightest grey."""
-    inside = mean[np.isfinite(mean)]
-    return float(np.percentile(np.abs(inside), 99.5)) or 1.0
+    middle, top = np.percentile(np.abs(mean[np.isfinite(mean)]), (50, 99.5))
+    # An even image stays a middle grey, on which the colours stand out.
+    return float(max(top, 1.6 * middle)) or 1.0

@@ -7,6 +7,7 @@ import numpy as np
 from cvdask.io.store import Store, read_parcels
 from cvdask.model.regression import project, regress
 from cvdask.output.report.evidence import Evidence, Trace
+from cvdask.pipeline.subsets import as_fitted
 from cvdask.records import Array
 
 MOST_VOXELS, MOST_PARCELS = 100, 8
@@ -45,6 +46,5 @@ class ClusterSeries:
         numbers = list(dict.fromkeys(owners.tolist()))[:MOST_PARCELS]
         chunks = zip(numbers, read_parcels(self._store.path, parcels, numbers), strict=True)
         series = np.concatenate([v[rows[owners == n] - parcels.starts[n]] for n, v in chunks])
-        if not self._evidence.is_complex:
-            series = np.abs(series) if self._store.contents.series.has_phase else series.real
-        return series, parcels.voxels[np.concatenate([rows[owners == n] for n in numbers])]
+        voxels = parcels.voxels[np.concatenate([rows[owners == n] for n in numbers])]
+        return as_fitted(self._store, series, self._evidence.is_complex), voxels

@@ -13,14 +13,23 @@ from cvdask.errors import InputError
 from cvdask.io.store import Store, open_store
 from cvdask.layout import Layout
 from cvdask.maps import mark
+from cvdask.model.catalogue import CATALOGUE
 from cvdask.notes import Notes
-from cvdask.output.report.evidence import SHOWN, Evidence
+from cvdask.output.report.evidence import Evidence, NullCheck, columns_of
 from cvdask.output.report.summary import Summary, summarise
 from cvdask.parcellation import Parcellation
 from cvdask.pipeline.fit import REPORT_NULL_CHECKS, Fit, Fitter, null_check
+from cvdask.pipeline.noise_check import check_noise
 from cvdask.pipeline.provenance import model_settings, repeat_arguments
+from cvdask.pipeline.subsets import parcels_near, restricted, spread_parcels
 from cvdask.prepare.surrogates import surrogate_design
-from cvdask.records import Array, Design
+from cvdask.records import Array, Columns, Design
+
+LARGE_MASK = 40_000_000
+"""Voxels. Past this many, the refits cover only part of the mask."""
+
+_FAINT, _STRONG = 0.05, 4.5
+"""A voxel shows some sign of a response above this probability, or this many standard errors."""
 
 
 def write_report(
@@ -30,19 +39,30 @@ def write_report(
 
     All that reads series or draws runs on `client`'s workers or, given None, in this process.
     """
-    maps = fitted.maps
-    marked = _null_check(store, fitted, client, label)
-    where = (slice(None), *Parcellation(store.contents.labels).voxels.T)
-    columns = {name: maps[name].values[where].T for name in SHOWN if name in maps}
-    if maps.attrs["data"] == "complex":
-        columns["active_alone"] = _magnitude_alone(store, fitted, client, label)
+    maps, design, parcels = fitted.maps, fitted.design, Parcellation(store.contents.labels)
+    columns, is_complex = columns_of(maps, parcels), maps.attrs["data"] == "complex"
+    # A fitter's statistics start at once, and fill the workers that the next two tasks leave idle.
+    alone = _magnitude_fitter(store, fitted, parcels, columns, client, label)
+    checks = [partial(_timing, store.path, design), partial(_noise, store.path, design, is_complex)]
+    timing, noise = run_errands(client, "check", label, checks)
+    if is_complex:
+        columns["active_alone"] = _marked_alone(alone, fitted, parcels)
+    known = {
+        "conditions": list(design.contrasts),
+        "attributes": dict(maps.attrs),
+        "label": label,
+        "design": design,
+        "null_check": _null_check(store, fitted, parcels, client, label),
+        "timing": timing,
+        "noise": noise,
+        "arguments": repeat_arguments(maps),
+    }
     layout = replace(layout, folder=layout.folder.absolute())
     # The maps go by file: in a task's arguments they would fill the scheduler's memory.
     with TemporaryDirectory(prefix=".report-", dir=layout.folder) as scratch:
         saved = Path(scratch) / "columns.npz"
         np.savez(saved, allow_pickle=False, **columns)
-        about = (dict(maps.attrs), marked, repeat_arguments(maps), label)
-        draw = partial(_draw, store.path, saved, fitted.design, layout, *about)
+        draw = partial(_draw, store.path, saved, layout, known)
         summary = run_errands(client, "report", label, [draw])[0]
     notes = Notes(maps.attrs["notes"])
     for text in summary["warnings"]:
@@ -56,9 +76,17 @@ def summarise_fit(store: Store, fitted: Fit) -> Summary:
     return summarise(store.contents, fitted.design, fitted.maps.attrs, counts)
 
 
-def _null_check(store: Store, fitted: Fit, client: Any, label: str) -> list[int] | str:
+def _in_part(fitted: Fit, parcels: Parcellation) -> bool:
+    """Whether a refit may leave parcels out. Under a pooled model that would change the others."""
+    return len(parcels.voxels) > LARGE_MASK and not CATALOGUE[fitted.maps.attrs["model"]].pooled
+
+
+def _null_check(
+    store: Store, fitted: Fit, parcels: Parcellation, client: Any, label: str
+) -> NullCheck | str:
+    voxels = len(parcels.voxels)
     if "null_check" in fitted.maps.attrs:
-        return [int(count) for count in fitted.maps.attrs["null_check"]]
+        return NullCheck([int(count) for count in fitted.maps.attrs["null_check"]], voxels, voxels)
     settings = model_settings(fitted.maps)
     if settings.null_checks == 0:
         return "It was turned off by --null-checks 0."
@@ -66,36 +94,65 @@ def _null_check(store: Store, fitted: Fit, client: Any, label: str) -> list[int]
         surrogate_design(fitted.design, REPORT_NULL_CHECKS, settings.seed)
     except InputError:
         return "The design leaves too few degrees of freedom to add made-up conditions."
-    return null_check(store, fitted.design, settings, client, label)
+    if _in_part(fitted, parcels):
+        store = restricted(store, spread_parcels(parcels.sizes, LARGE_MASK, together=8))
+    tested = int((store.contents.labels >= 0).sum())
+    return NullCheck(null_check(store, fitted.design, settings, client, label), tested, voxels)
 
 
-def _magnitude_alone(store: Store, fitted: Fit, client: Any, label: str) -> Array:
-    """The voxels that the same model marks when it does not see the phase."""
+def _magnitude_fitter(
+    store: Store, fitted: Fit, parcels: Parcellation, columns: Columns, client: Any, label: str
+) -> Fitter | None:
+    """The same model without the phase; None if there is no phase, or nothing to look for."""
+    if fitted.maps.attrs["data"] != "complex":
+        return None
+    if _in_part(fitted, parcels):
+        strong = columns["effect"] ** 2 > _STRONG**2 * columns["effect_variance"]
+        signs = (columns["active"] | (columns["probability"] > _FAINT) | strong).any(axis=1)
+        if not signs.any():
+            return None
+        store = restricted(store, parcels_near(parcels.labels, parcels.voxels[signs], reach=1))
     settings, label = model_settings(fitted.maps), f"magnitude-{label}".rstrip("-")
-    fitter = Fitter(store, fitted.design, settings, client, label, magnitude_only=True)
-    return mark(fitter.posterior(settings).maps["probability"], fitter.threshold, settings.fdr)
+    return Fitter(store, fitted.design, settings, client, label, magnitude_only=True)
 
 
-def _draw(
-    path: Path,
-    saved: Path,
-    design: Design,
-    layout: Layout,
-    attributes: dict[str, Any],
-    marked: list[int] | str,
-    arguments: list[str],
-    label: str,
-) -> Summary:
-    """The worker's part. Its imports are late, since the client has no use for them."""
-    from cvdask.output.report.page import write_page
-    from cvdask.pipeline.cluster_series import ClusterSeries
+def _marked_alone(fitter: Fitter | None, fitted: Fit, parcels: Parcellation) -> Array:
+    """(voxel, condition) what the model marks when it does not see the phase."""
+    marked = np.zeros((len(parcels.voxels), len(fitted.design.contrasts)), dtype=bool)
+    if fitter is not None:
+        settings = model_settings(fitted.maps)
+        probability = fitter.posterior(settings).maps["probability"]
+        rows = parcels.rows[tuple(fitter.parcels.voxels.T)]
+        marked[rows] = mark(probability, fitter.threshold, settings.fdr)
+    return marked
+
+
+# The workers' parts. Their imports are late, since the client has no use for them.
+
+
+def _timing(path: Path, design: Design) -> Any:
     from cvdask.pipeline.timing_check import check_timing
 
+    return check_timing(open_store(path), design)
+
+
+def _noise(path: Path, design: Design, with_phase: bool) -> Any:
+    return check_noise(open_store(path), design, with_phase)
+
+
+def _draw(path: Path, saved: Path, layout: Layout, known: dict[str, Any]) -> Summary:
+    from cvdask.output.report.subject import write_subject_page
+    from cvdask.pipeline.cluster_series import ClusterSeries
+
     store = open_store(path)
+    contents = store.contents
     with np.load(saved) as file:
-        columns = dict(file)
-    timing = check_timing(store, design)
-    evidence = Evidence(
-        store.contents, design, attributes, columns, marked, timing, arguments, label
-    )
-    return write_page(layout, evidence, ClusterSeries(store, evidence))
+        evidence = Evidence(
+            grid=contents.series.grid,
+            labels=contents.labels,
+            mean=contents.quality["mean"],
+            columns=dict(file),
+            contents=contents,
+            **known,
+        )
+    return write_subject_page(layout, evidence, ClusterSeries(store, evidence))

@@ -10,9 +10,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import betaincinv
 
-from cvdask.io.store import Store, read_parcels
+from cvdask.io.store import Store
 from cvdask.output.report.evidence import TimingCheck
-from cvdask.parcellation import Parcellation
+from cvdask.pipeline.subsets import read_sample
 from cvdask.prepare.design import shifted
 from cvdask.prepare.estimability import orthonormal, without
 from cvdask.records import Array, Design
@@ -27,7 +27,7 @@ LEAST_SHIFT = 3
 """Seconds. Response functions differ by less between people and regions."""
 
 _LEAST_SCORE = 30.0
-_SAMPLES = 12_000_000
+_SAMPLES = 10_000_000
 _MOST_COLUMNS = 400
 _RHOS = np.array([0.0, 0.2, 0.4, 0.6, 0.8])
 
@@ -56,16 +56,10 @@ def check_timing(store: Store, design: Design) -> TimingCheck:
 
 
 def _magnitudes(store: Store, design: Design) -> tuple[Array, Array]:
-    """Parcels from all over the mask as (voxel, time), each run in shares of its mean."""
-    parcels = Parcellation(store.contents.labels)
+    """Voxels from all over the mask as (voxel, time), each run in shares of its mean."""
     columns = (2 * REACH + 1) * len(design.conditions)
     wanted = _SAMPLES / len(design.run) * min(1, _MOST_COLUMNS / columns)
-    share = min(1, wanted / len(parcels.voxels))
-    # Steps of the golden ratio cannot fall into step with the parcels' rows and columns.
-    numbers = np.flatnonzero(np.arange(len(parcels)) * 0.618034 % 1 < share)
-    stride = max(1, int(parcels.sizes[numbers].sum() / wanted))
-    size = np.abs if store.contents.series.has_phase else np.real
-    series = np.concatenate([size(v[::stride]) for v in read_parcels(store.path, parcels, numbers)])
+    series, voxels = read_sample(store, wanted, with_phase=False)
     series[:, ~design.valid] = 0
     edges = [0, *(np.flatnonzero(np.diff(design.run)) + 1), len(design.run)]
     for rows in map(slice, edges[:-1], edges[1:]):
@@ -73,7 +67,7 @@ def _magnitudes(store: Store, design: Design) -> tuple[Array, Array]:
         mean = (series[:, rows] @ valid)[:, None] / max(valid.sum(), 1)
         series[:, rows] /= np.where(mean != 0, np.abs(mean), 1)
         series[:, rows] -= np.sign(mean) * valid
-    return series, np.concatenate([parcels.voxels_of(number)[::stride] for number in numbers])
+    return series, voxels
 
 
 def _shifted_tasks(design: Design) -> tuple[Array, Array]:

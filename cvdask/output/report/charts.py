@@ -9,7 +9,7 @@ import numpy as np
 from cvdask.output.report.words import number
 from cvdask.records import Array
 
-WIDTH, LEFT, RIGHT, TOP, BOTTOM = 1000, 56, 12, 8, 24
+WIDTH, LEFT, RIGHT, TOP, BOTTOM = 1000, 52, 12, 8, 24
 MOST_POINTS = 1200
 MOST_BANDS = 200
 
@@ -18,6 +18,7 @@ MOST_BANDS = 200
 class Chart:
     """All in the units of the SVG."""
 
+    width: int
     height: int
     lines: list[tuple[str, str]]
     """Each line's style and path."""
@@ -26,10 +27,13 @@ class Chart:
     rules: list[float]
     x_ticks: list[tuple[float, str]]
     y_ticks: list[tuple[float, str]]
-    width: int = WIDTH
     left: int = LEFT
-    right: int = WIDTH - RIGHT
     top: int = TOP
+
+    @property
+    def right(self) -> int:
+        """The end of the plotting area."""
+        return self.width - RIGHT
 
     @property
     def bottom(self) -> int:
@@ -41,6 +45,7 @@ def chart(
     x: Array,
     lines: Sequence[tuple[str, Array]],
     *,
+    width: int = WIDTH,
     height: int = 170,
     bands: Sequence[tuple[str, Array]] = (),
     rules: Sequence[float] = (),
@@ -54,7 +59,7 @@ def chart(
         low, high = 0, len(lines)
 
     def across(values: Array | float) -> Array:
-        return np.interp(values, (x[0], x[-1]), (LEFT, WIDTH - RIGHT)).round(1)
+        return np.interp(values, (x[0], x[-1]), (LEFT, width - RIGHT)).round(1)
 
     def down(values: Array | float) -> Array:
         return np.interp(values, (low, high), (height - BOTTOM, TOP)).round(1)
@@ -67,11 +72,12 @@ def chart(
     ]
     y_ticks = [] if lanes else _ticks(low, high, 4)
     return Chart(
+        width,
         height,
         lines=[(style, _path(across(x), down(y))) for style, y in lines],
         bands=[(style, left, round(right - left, 1)) for style, left, right in spans],
         rules=[float(across(value)) for value in rules],
-        x_ticks=[(float(across(v)), number(v)) for v in _ticks(x[0], x[-1], 12)],
+        x_ticks=[(float(across(v)), number(v)) for v in _ticks(x[0], x[-1], max(4, width // 80))],
         y_ticks=[(float(down(v)), number(v)) for v in y_ticks],
     )
 

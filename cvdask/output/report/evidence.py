@@ -1,22 +1,65 @@
 """All that a page is drawn from."""
 
+from __future__ import annotations
+
 import json
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from cvdask.io.store import Contents
 from cvdask.parcellation import Parcellation
-from cvdask.records import Array, Columns, Design
+from cvdask.records import Array, Columns, Design, Grid
 from cvdask.variables import RESPONSES
 
-SHOWN = (
-    *("probability", "active", "mcse", "rhat", "response", "magnitude"),
+if TYPE_CHECKING:
+    import xarray as xr
+
+_SHOWN = (
+    *("probability", "active", "mcse", "rhat", "converged", "response", "magnitude"),
     *("percent_change", "percent_change_sd", "effect", "effect_variance", "phase_change"),
+    *("subjects", "between_subject_sd"),
 )
-"""The maps that the page needs, where the model gives them."""
+
+
+def columns_of(maps: xr.Dataset, parcels: Parcellation) -> Columns:
+    """The (voxel, condition) values that a page needs, where the model gives them."""
+    where = (slice(None), *parcels.voxels.T)
+    return {name: maps[name].values[where].T for name in _SHOWN if name in maps}
+
+
+@dataclass(frozen=True, eq=False)
+class NullCheck:
+    """What made-up designs marked."""
+
+    marked: list[int]
+    """For each design, the voxels that it marked among those `tested`."""
+    tested: int
+    voxels: int
+    """The size of the whole mask."""
+
+    @property
+    def in_mask(self) -> list[int]:
+        """The counts, scaled up to the whole mask."""
+        return [round(count * self.voxels / self.tested) for count in self.marked]
+
+
+@dataclass(frozen=True, eq=False)
+class NoiseCheck:
+    """The size of the residuals, as a share of the baseline."""
+
+    levels: Array
+    """(channel, time) of the magnitude and, if it was fitted, the phase. NaN where censored."""
+    spikes: Array
+    """(time,) the volumes whose magnitude is far noisier than the rest of their run."""
+
+    @property
+    def phase_excess(self) -> float:
+        """The phase's noise over the magnitude's. Thermal noise alone makes it 1."""
+        magnitude, phase = np.sqrt(np.nanmean(self.levels**2, axis=1))
+        return float(phase / max(magnitude, 1e-30))
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,25 +96,24 @@ class Trace:
 
 
 @dataclass(frozen=True, eq=False)
-class Evidence:
-    """A fit and its checks. Voxels are in the order of `parcels.voxels`."""
+class Mapped:
+    """A subject's or a group's maps. Voxels are in the order of `parcels.voxels`."""
 
-    contents: Contents
-    design: Design
-    attributes: dict[str, Any]
+    grid: Grid
+    labels: Array
+    mean: Array
+    """The image that the maps are shown on."""
+    conditions: list[str]
+    """The names of the conditions and contrasts."""
     columns: Columns
     """(voxel, condition) maps; `active_alone` is the fit to the magnitude alone, if any."""
-    null_check: list[int] | str
-    """The voxels that each made-up design marked, or why there are no such counts."""
-    timing: TimingCheck
-    arguments: list[str]
-    """The flags that repeat the run."""
+    attributes: dict[str, Any]
     label: str
 
     @cached_property
     def parcels(self) -> Parcellation:
         """The index of the mask."""
-        return Parcellation(self.contents.labels)
+        return Parcellation(self.labels)
 
     @cached_property
     def settings(self) -> dict[str, Any]:
@@ -79,14 +121,14 @@ class Evidence:
         return json.loads(self.attributes["settings"])
 
     @property
-    def conditions(self) -> list[str]:
-        """The names of the conditions and contrasts."""
-        return list(self.design.contrasts)
+    def versions(self) -> dict[str, str]:
+        """Those of cvdask and its libraries."""
+        return json.loads(self.attributes["versions"])
 
     @property
     def is_complex(self) -> bool:
         """Whether the fit used the phase."""
-        return self.attributes["data"] == "complex"
+        return self.attributes.get("data") == "complex"
 
     @property
     def counts(self) -> list[int]:
@@ -108,7 +150,7 @@ class Evidence:
         if not self.is_complex:
             return np.zeros_like(self.columns["probability"])
         # The paper's models give one complex effect: take the part across the baseline.
-        baseline = np.maximum(self.inside(self.contents.quality["mean"]), 1e-30)[:, None]
+        baseline = np.maximum(self.inside(self.mean), 1e-30)[:, None]
         whole, along = self.columns["magnitude"] / baseline, self.columns["percent_change"] / 100
         return np.sqrt(np.maximum(whole**2 - along**2, 0))
 
@@ -121,3 +163,17 @@ class Evidence:
     def inside(self, image: Array) -> Array:
         """An image's values in the mask."""
         return image[tuple(self.parcels.voxels.T)]
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence(Mapped):
+    """A subject's maps, with what they were fitted to and the checks on them."""
+
+    contents: Contents
+    design: Design
+    null_check: NullCheck | str
+    """Or why there is none."""
+    timing: TimingCheck
+    noise: NoiseCheck
+    arguments: list[str]
+    """The flags that repeat the run."""

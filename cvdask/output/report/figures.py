@@ -1,17 +1,23 @@
-"""The page's charts: the design, the clusters' series, the timing check, phase and motion."""
+"""The page's charts: the design, the clusters' series, timing, noise, phase and motion."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from cvdask.output.report.charts import Chart, chart
-from cvdask.output.report.evidence import Evidence, TimingCheck, Trace
+from cvdask.output.report.charts import WIDTH, Chart, chart
+from cvdask.output.report.evidence import Evidence, NoiseCheck, TimingCheck, Trace
 from cvdask.output.report.summary import displacement
-from cvdask.records import Array, Design
+from cvdask.records import Array, Design, Timing
 
 MOST_LANES = 24
-LANE_HEIGHT = 38
+LANE_HEIGHT = 42
+LEAST_EVENTS = 3
+"""Fewer events are not averaged."""
+
+_AVERAGE_WIDTH = 260
+_BEFORE, _AFTER, _LONGEST = 4.0, 16.0, 60.0
+"""The seconds that an average shows before an event's onset and after its end, and at most."""
 
 
 def _over_time(
@@ -34,7 +40,7 @@ def design_chart(design: Design) -> Chart:
     """Each condition's expected response in a lane of its own, the first on top."""
     task = design.task[len(design.task) // 2, :, :MOST_LANES]
     shares = (task - task.min(axis=0)) / np.maximum(np.ptp(task, axis=0), 1e-30)
-    lines = [("design", task.shape[1] - k - 0.92 + 0.55 * y) for k, y in enumerate(shares.T)]
+    lines = [("design", task.shape[1] - k - 0.94 + 0.54 * y) for k, y in enumerate(shares.T)]
     return _over_time(design, lines, height=LANE_HEIGHT * max(len(lines), 2) + 32, lanes=True)
 
 
@@ -47,19 +53,58 @@ def closest_pair(design: Design) -> tuple[str, str, float] | None:
     return design.conditions[first], design.conditions[second], correlation[first, second]
 
 
-def trace_chart(design: Design, condition: str, trace: Trace) -> Chart:
-    """Data and fit, shaded where the response to the condition is expected."""
+def trace_charts(design: Design, condition: str, trace: Trace) -> dict[str, Chart | None]:
+    """Data and fit by volume, shaded where a response is expected, and their `average`."""
     expected = design.task[len(design.task) // 2] @ design.contrasts[condition]
     bands = [("expected", expected > 0.5 * np.abs(expected).max())]
     if condition not in design.conditions:
         bands.append(("opposed", expected < -0.5 * np.abs(expected).max()))
-    return _over_time(design, [("data", trace.data), ("fit", trace.fit)], bands, height=150)
+    average = _average_chart(design, condition, trace)
+    size = {"width": WIDTH - (average.width if average else 0), "height": 150}
+    lines = [("data", trace.data), ("fit", trace.fit)]
+    return {"chart": _over_time(design, lines, bands, **size), "average": average}
+
+
+def _average_chart(design: Design, condition: str, trace: Trace) -> Chart | None:
+    """Data and fit around the onsets. A contrast's negative side has lines of its own."""
+    timing = design.timing
+    if timing is None:
+        return None
+    weights = design.contrasts[condition][timing.condition] * timing.amplitude
+    if np.count_nonzero(weights) < LEAST_EVENTS:
+        return None
+    duration = float(np.median(timing.duration[weights != 0]))
+    lags = np.arange(-_BEFORE, min(duration + _AFTER, _LONGEST) + 0.25, 0.5)
+    lines = [
+        (style + side, average_around(timing, design.run, events, lags, values))
+        for side, events in (("-opposed", weights < 0), ("", weights > 0))
+        for style, values in (("data", trace.data), ("fit", trace.fit))
+        if events.any()
+    ]
+    bands = [("event", (lags >= 0) & (lags <= duration))]
+    return chart(lags, lines, width=_AVERAGE_WIDTH, height=150, bands=bands)
+
+
+def average_around(timing: Timing, run: Array, events: Array, lags: Array, values: Array) -> Array:
+    """The mean of (time,) values at `lags` seconds from the chosen events, each in its own run."""
+    times, epochs = timing.sample_times[len(timing.sample_times) // 2], []
+    for number in np.unique(timing.run[events]):
+        moments, rows = timing.onset[events & (timing.run == number), None] + lags, run == number
+        epochs.append(np.interp(moments, times[rows], values[rows], np.nan, np.nan))
+    return np.ma.masked_invalid(np.concatenate(epochs)).mean(axis=0).filled(np.nan)
 
 
 def timing_chart(check: TimingCheck) -> Chart:
-    """The voxels that follow the design at each shift."""
+    """The evidence for the design at each shift, in percent of the most."""
     best = (np.arange(len(check.shifts)) == check.best) & check.fires
-    return chart(check.shifts, [("fit", check.voxels)], bands=[("expected", best)], rules=[0])
+    shares = 100 * check.scores / (check.scores.max() or 1)
+    return chart(check.shifts, [("fit", shares)], bands=[("expected", best)], rules=[0], height=140)
+
+
+def noise_chart(design: Design, check: NoiseCheck) -> Chart:
+    """The size of the residuals in percent of the baseline, with the spikes marked."""
+    lines = list(zip(("z", "y"), 100 * check.levels, strict=False))[::-1]
+    return _over_time(design, lines, [("spike", check.spikes)], height=140)
 
 
 def phase_figure(evidence: Evidence) -> dict[str, Any] | None:

@@ -70,6 +70,10 @@ def write_index(path: Path, entries: Sequence[Entry]) -> None:
         "index.html",
         ("sorting.js",),
         rows=rows,
+        groups={
+            page.name.removesuffix("_report.html"): _href(page.relative_to(path.parent).as_posix())
+            for page in sorted(path.parent.glob("group/*_report.html"))
+        },
         measures=MEASURES,
         states=Counter(entry.state for entry in entries),
         compared=bool(np.isfinite(medians).any()),
@@ -114,12 +118,16 @@ def _row(
     ]
     return {
         "entry": entry,
-        # Quoted and rooted here, so that no name can turn into another scheme or host.
-        "href": "./" + quote(entry.link, errors="surrogateescape") if entry.link else "",
+        "href": _href(entry.link) if entry.link else "",
         "cells": cells,
         "outliers": [cell for cell in cells if cell["side"]],
         "warnings": entry.summary["warnings"] if entry.summary else [],
     }
+
+
+def _href(link: str) -> str:
+    """Quoted and rooted, so that no name can turn into another scheme or host."""
+    return "./" + quote(link, errors="surrogateescape")
 
 
 def _strip(

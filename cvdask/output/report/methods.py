@@ -1,13 +1,12 @@
 """The methods paragraph, its references, and the command that repeats the run."""
 
-import json
 import shlex
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
-import numpy as np
-
-from cvdask.output.report.evidence import Evidence
+from cvdask.output.report.evidence import Evidence, Mapped, NullCheck
 from cvdask.output.report.words import count, listing, number, quoted
+from cvdask.prepare.hrf import REFERENCE_BLOCK
+from cvdask.records import Design
 from cvdask.variables import MCSE_LIMIT
 
 REFERENCES = {
@@ -30,8 +29,20 @@ _HRFS = {"glover": "Glover, 1999", "spm": "Friston et al., 1998"}
 
 def paragraph(evidence: Evidence) -> str:
     """What was done, from the recorded settings alone."""
-    parts = (_data, _design, _model, _inference)
+    parts = (_data, _design, _model, _inference, _null_check)
     return " ".join(sentence for part in parts for sentence in part(evidence))
+
+
+def group_paragraph(mapped: Mapped, subjects: int) -> str:
+    """What the group level did."""
+    model = (
+        f"The unshrunken percent changes of {subjects:,} subjects, and their variances, were "
+        f"combined with cvdask {mapped.versions['cvdask']} in a Bayesian random-effects model, "
+        "with a spike-and-slab prior on the group's mean and an Ising prior that favours "
+        f"neighbouring responses. The {count(len(mapped.parcels.voxels), 'voxel')} of the mask "
+        f"were fitted in {count(len(mapped.parcels), 'parcel')}."
+    )
+    return " ".join([model, *_inference(mapped)])
 
 
 def references(text: str) -> list[str]:
@@ -39,10 +50,10 @@ def references(text: str) -> list[str]:
     return [full for short, full in REFERENCES.items() if short in text]
 
 
-def command(evidence: Evidence) -> str:
+def command(arguments: Sequence[str]) -> str:
     """A shell command with one flag a line."""
     lines = ["cvdask run"]
-    for word in [*evidence.arguments, "--out", "repeat"]:
+    for word in [*arguments, "--out", "repeat"]:
         if word.startswith("--"):
             lines.append(shlex.quote(word))
         else:
@@ -52,7 +63,7 @@ def command(evidence: Evidence) -> str:
 
 def _data(evidence: Evidence) -> Iterator[str]:
     contents, design = evidence.contents, evidence.design
-    version = json.loads(evidence.attributes["versions"])["cvdask"]
+    version = evidence.versions["cvdask"]
     kind = "Complex-valued" if evidence.is_complex else "Magnitude"
     yield (
         f"{kind} fMRI data ({count(len(design.tr), 'run')}, {len(design.run):,} volumes, TR "
@@ -79,6 +90,10 @@ def _design(evidence: Evidence) -> Iterator[str]:
             + f"convolved with a double-gamma response function ({_HRFS[design.timing.hrf]})"
             + (", sampled at each slice's acquisition time." if len(design.task) > 1 else ".")
         )
+        yield (
+            "Effects are given in percent of each voxel's baseline, at the peak of the response "
+            f"to a {REFERENCE_BLOCK:g} s block."
+        )
     kinds = {name.partition(":")[2] for name in design.nuisance_names}
     drifts = {kind for kind in kinds if kind.startswith("drift_")}
     terms = ["a baseline"]
@@ -88,18 +103,19 @@ def _design(evidence: Evidence) -> Iterator[str]:
     if confounds := kinds - drifts - {"constant"}:
         terms.append(count(len(confounds), "confound"))
     yield f"{'Each' if len(design.tr) > 1 else 'The'} run had {listing(terms)}."
-    for name, weights in design.contrasts.items():
-        if name not in design.conditions:
-            yield f"The contrast “{name}” was {formula(evidence, weights)}."
+    for name in design.contrasts:
+        if written := formula(design, name):
+            yield f"The contrast “{name}” was {written}."
 
 
-def formula(evidence: Evidence, weights: np.ndarray) -> str:
-    """A contrast's weights in writing, the positive ones first."""
+def formula(design: Design, contrast: str) -> str:
+    """A contrast's weights in writing, the positive ones first; nothing for a plain condition."""
+    if contrast in design.conditions:
+        return ""
+    pairs = zip(design.contrasts[contrast], design.conditions, strict=True)
     terms = [
         f"{'−' if weight < 0 else '+'} {'' if abs(weight) == 1 else f'{abs(weight):.3g} × '}{name}"
-        for weight, name in sorted(
-            zip(weights, evidence.design.conditions, strict=True), key=lambda term: term[0] < 0
-        )
+        for weight, name in sorted(pairs, key=lambda term: term[0] < 0)
         if weight
     ]
     return " ".join(terms).removeprefix("+ ")
@@ -114,8 +130,8 @@ def _model(evidence: Evidence) -> Iterator[str]:
         yield (
             f"The {voxels:,} voxels of the mask were fitted{by_slice} in {parcels} with the polar "
             "model, an extension of the Bayesian spike-and-slab approach (Wang et al., 2023) with "
-            f"{effects} in each voxel, autoregressive noise, and an Ising prior that favours "
-            "neighbouring responses."
+            f"{effects} in each voxel, temporally correlated noise whose spectrum is estimated "
+            "from the residuals, and an Ising prior that favours neighbouring responses."
         )
         return
     noise = "complex" if evidence.is_complex else "real"
@@ -138,19 +154,31 @@ def _model(evidence: Evidence) -> Iterator[str]:
         yield "The sampler followed that paper's appendix."
 
 
-def _inference(evidence: Evidence) -> Iterator[str]:
-    settings, failed = evidence.settings, len(evidence.attributes["unconverged_parcels"])
-    yield (
-        f"The posterior was sampled by {count(settings['chains'], 'Markov chain')} of at least "
-        f"{settings['iterations']:,} iterations, burn-in included (seed {settings['seed']}); "
-        + (f"in all but {count(failed, 'parcel')}, " if failed else "")
-        + f"the Monte Carlo standard error (Flegal et al., 2008) of every probability was below "
-        f"{MCSE_LIMIT}."
+def _inference(mapped: Mapped) -> Iterator[str]:
+    settings, failed = mapped.settings, len(mapped.attributes["unconverged_parcels"])
+    chains = (
+        "one Markov chain" if settings["chains"] == 1 else f"{settings['chains']} Markov chains"
     )
-    cited = " (Newton et al., 2004)" if "fdr" in evidence.attributes else ""
-    yield f"Voxels were marked as active at {evidence.rule}{cited}."
-    if not isinstance(marked := evidence.null_check, str):
+    ending = (
+        f"; the Monte Carlo standard error (Flegal et al., 2008) was below {MCSE_LIMIT} everywhere"
+    )
+    if failed:
+        ending = (
+            f"; {failed:,} of {count(len(mapped.parcels), 'parcel')} did not converge, by a limit "
+            f"of {MCSE_LIMIT} on the Monte Carlo standard error (Flegal et al., 2008)"
+        )
+    yield (
+        f"The posterior was sampled by {chains} of at least {settings['iterations']:,} iterations, "
+        f"burn-in included (seed {settings['seed']}){ending}."
+    )
+    cited = " (Newton et al., 2004)" if "fdr" in mapped.attributes else ""
+    yield f"Voxels were marked as active at {mapped.rule}{cited}."
+
+
+def _null_check(evidence: Evidence) -> Iterator[str]:
+    if isinstance(check := evidence.null_check, NullCheck):
+        worst = f"at most {max(check.marked):,}" if any(check.marked) else "none"
         yield (
-            f"As a check on false positives, {count(len(marked), 'surrogate regressor')} fitted "
-            f"beside the true design marked at most {count(max(marked), 'voxel')}."
+            f"As a check on false positives, {count(len(check.marked), 'surrogate regressor')} "
+            f"fitted beside the true design marked {worst} of {count(check.tested, 'voxel')}."
         )

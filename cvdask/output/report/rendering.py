@@ -2,6 +2,7 @@
 
 import base64
 import hashlib
+import re
 from functools import cache
 from importlib.resources import files
 from typing import Any
@@ -10,6 +11,8 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
 from cvdask.output.report import words
+
+_FLAG = re.compile(r"((?<![\w/-])--[a-z][a-z-]{1,30}(?: -?\d+(?:[.:]\d+)?\b)?)")
 
 
 @cache
@@ -21,8 +24,14 @@ def _environment() -> Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"number": words.number, "counted": words.count}
+    environment.filters |= {"number": words.number, "counted": words.count, "flags": _flags}
     return environment
+
+
+def _flags(text: str) -> Markup:
+    """A sentence with its command-line flags set as code, which is not broken across lines."""
+    pieces = enumerate(_FLAG.split(text))
+    return Markup().join(Markup("<code>%s</code>") % p if k % 2 else p for k, p in pieces)
 
 
 def _asset(*names: str) -> Markup:

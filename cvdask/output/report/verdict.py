@@ -8,10 +8,10 @@ import numpy as np
 
 from cvdask.notes import WARNING
 from cvdask.output.report.clusters import Clusters
-from cvdask.output.report.evidence import Evidence
+from cvdask.output.report.evidence import Evidence, Mapped
 from cvdask.output.report.summary import displacement
 from cvdask.output.report.words import count, listing, number, quoted
-from cvdask.variables import MCSE_LIMIT
+from cvdask.variables import MCSE_LIMIT, RHAT_LIMIT
 
 NULL_RATE = 1 / 1000
 """A made-up design may mark this share of the mask, or `NULL_VOXELS` if that is more."""
@@ -23,6 +23,11 @@ MEAN_DISPLACEMENT, JUMP = 0.5, 2.0
 LOW_TSNR = 5.0
 MOST_CENSORED = 0.25
 MOST_ACTIVE = 0.6
+PHASE_EXCESS = 3.0
+"""How many times noisier than the magnitude a phase that was not corrected may be."""
+LARGE_SPIKE, MANY_SPIKES = 3.0, 0.02
+"""Spikes get a warning past this many times the usual noise, or this share of the volumes."""
+FEW_SUBJECTS = 8
 
 
 @dataclass(frozen=True)
@@ -38,37 +43,43 @@ class Finding:
     """Whether the maps' notes say it already."""
 
 
-def headline(evidence: Evidence) -> str:
+def headline(mapped: Mapped) -> str:
     """What responded."""
-    names, counts = evidence.conditions, evidence.counts
-    found = [name for name, active in zip(names, counts, strict=True) if active]
+    names = mapped.conditions
+    found = [name for name, active in zip(names, mapped.counts, strict=True) if active]
     if not found:
         return "No voxel responded."
-    if len(found) == 1:
-        return f"{count(max(counts), 'voxel')} responded to {quoted(found)}."
-    voxels = count(int(evidence.columns["active"].any(axis=1).sum()), "voxel")
+    voxels = count(int(mapped.columns["active"].any(axis=1).sum()), "voxel")
     if len(found) <= 3:
-        return f"{voxels} responded to {quoted(found).replace('” and “', '” or “')}."
-    share = f"all {len(names)}" if len(found) == len(names) else f"{len(found)} of {len(names)}"
-    return f"{voxels} responded, across {share} maps."
+        return f"{voxels} responded to {quoted(found, 'or')}."
+    if len(found) == len(names):
+        return f"{voxels} responded in at least one of the {len(names)} maps."
+    return f"{voxels} responded, in {len(found)} of the {len(names)} maps."
 
 
 def judge(evidence: Evidence, clusters: Sequence[Clusters]) -> list[Finding]:
-    """The checks, with the warnings first."""
-    findings = [
-        timing(evidence),
-        _null_check(evidence),
-        _convergence(evidence),
-        *_phase(evidence, clusters),
-        *_quality(evidence),
-        *(
-            Finding("warn", "Data and design", note.removeprefix(WARNING), "notes", True)
-            for note in evidence.attributes["notes"]
-            if note.startswith(WARNING) and "did not converge" not in note
-        ),
+    """The checks on one subject's fit, with the warnings first."""
+    own = (*_phase(evidence, clusters), *_motion(evidence), *_noise(evidence))
+    return _with_common(evidence, [timing(evidence), _null_check(evidence), *own])
+
+
+def judge_group(mapped: Mapped, subjects: int) -> list[Finding]:
+    """The checks on a group's maps."""
+    text = (
+        f"With only {subjects} subjects the spread between them is poorly known, so the map rests "
+        "in part on its prior."
+    )
+    few = [Finding("info", "Few subjects", text, "quality")] if subjects < FEW_SUBJECTS else []
+    return _with_common(mapped, few)
+
+
+def _with_common(mapped: Mapped, own: list[Finding]) -> list[Finding]:
+    stored = [
+        Finding("warn", "Data and design", note.removeprefix(WARNING), "notes", True)
+        for note in mapped.attributes["notes"]
+        if note.startswith(WARNING) and "did not converge" not in note
     ]
-    if not any(evidence.counts):
-        findings.append(_nothing(evidence))
+    findings = [*own, _convergence(mapped), *_extent(mapped), *stored]
     return sorted(findings, key=lambda finding: ("warn", "pass", "info").index(finding.level))
 
 
@@ -79,7 +90,7 @@ def timing(evidence: Evidence) -> Finding:
     reach = f"{check.shifts[-1]:g} s"
     what = "onsets" if evidence.design.timing else "regressor"
     if not check.conclusive:
-        text = f"Not checked: at no shift up to {reach} do enough voxels clearly follow the design."
+        text = f"Too few voxels clearly follow the design to judge by, at any shift up to {reach}."
         return Finding("info", title, text, "timing")
     if not check.fires:
         text = f"No shift of the {what}, up to {reach} either way, fits far better than none."
@@ -97,34 +108,45 @@ def timing(evidence: Evidence) -> Finding:
     return Finding("warn", title, text, "timing")
 
 
-def _convergence(evidence: Evidence) -> Finding:
-    failed, parcels = len(evidence.attributes["unconverged_parcels"]), len(evidence.parcels)
-    error = f"The largest Monte Carlo error is {np.nanmax(evidence.columns['mcse']):.3f}"
-    error += f" (limit {MCSE_LIMIT})"
-    if "rhat" in evidence.columns:
-        error += f", and the largest R-hat is {np.nanmax(evidence.columns['rhat']):.2f}"
-    if failed:
-        text = f"The chains did not converge in {failed:,} of {count(parcels, 'parcel')}. {error}."
-        return Finding("warn", "Convergence", text + " Raise --max-iterations.", "images", True)
-    return Finding("pass", "Convergence", f"The chains converged everywhere. {error}.", "images")
+def _convergence(mapped: Mapped) -> Finding:
+    columns, failed = mapped.columns, len(mapped.attributes["unconverged_parcels"])
+    error = (
+        f"The largest Monte Carlo error is {np.nanmax(columns['mcse']):.3f} (limit {MCSE_LIMIT})"
+    )
+    if "rhat" in columns:
+        error += f", and the largest R-hat is {np.nanmax(columns['rhat']):.2f} (limit {RHAT_LIMIT})"
+    if not failed:
+        return Finding(
+            "pass", "Convergence", f"The chains converged everywhere. {error}.", "images"
+        )
+    names = [mapped.conditions[k] for k in np.flatnonzero(~columns["converged"].all(axis=0))]
+    text = (
+        f"The chains for {quoted(names)} did not converge in {failed:,} of "
+        f"{count(len(mapped.parcels), 'parcel')}. {error}. Raise --max-iterations."
+    )
+    return Finding("warn", "Convergence", text, "images", True)
 
 
 def _null_check(evidence: Evidence) -> Finding:
-    marked, title = evidence.null_check, "Null check"
-    if isinstance(marked, str):
-        return Finding("info", title, marked, "verdict")
-    voxels, worst = len(evidence.parcels.voxels), max(marked)
-    counts = listing([f"{n:,}" for n in sorted(marked, reverse=True)]) if worst else "none"
-    text = (
-        f"{count(len(marked), 'made-up design')}, which nothing in the brain follows, marked "
-        f"{counts} of the {voxels:,} voxels."
-    )
+    check, title = evidence.null_check, "Null check"
+    if isinstance(check, str):
+        return Finding("info", title, check, "maps")
+    worst = max(check.in_mask)
+    counts = listing([f"{n:,}" for n in sorted(check.marked, reverse=True)]) if worst else "none"
+    text = f"{count(len(check.marked), 'made-up design')}, which nothing in the brain follows, "
+    if check.tested == check.voxels:
+        text += f"marked {counts} of the {count(check.voxels, 'voxel')}."
+    else:
+        text += f"marked {counts} of {check.tested:,} voxels from all over the mask"
+        text += f": that is up to {worst:,} in the whole of it." if worst else "."
+    if fdr := evidence.attributes.get("fdr"):
+        text += f" Beside true responses --fdr lets in more: up to {100 * fdr:g}% of a map."
     pairs = zip(evidence.conditions, evidence.counts, strict=True)
     if doubtful := [name for name, active in pairs if 0 < active <= 2 * worst]:
-        text += f" What was found for {quoted(doubtful)} is hardly more, and may well be noise."
+        text += f" What was found for {quoted(doubtful)} is of that order, and may well be noise."
         return Finding("warn", title, text, "maps")
-    if worst > max(NULL_VOXELS, NULL_RATE * voxels):
-        text += " Expect about as many false voxels in each map, and distrust small clusters."
+    if worst > max(NULL_VOXELS, NULL_RATE * check.voxels):
+        text += " Expect false voxels in each map, and distrust small clusters."
         return Finding("warn", title, text, "maps")
     return Finding("pass", title, text, "maps")
 
@@ -146,38 +168,66 @@ def _phase(evidence: Evidence, clusters: Sequence[Clusters]) -> Iterator[Finding
         yield Finding("warn", "Veins or motion?", text, "phase")
 
 
-def _quality(evidence: Evidence) -> Iterator[Finding]:
-    design, contents = evidence.design, evidence.contents
-    moved = displacement(contents.motion, design)
-    if moved is not None:
-        mean, most = np.nanmean(moved), np.nanmax(moved)
+def _motion(evidence: Evidence) -> Iterator[Finding]:
+    moved = displacement(evidence.contents.motion, evidence.design)
+    if moved is None:
+        return
+    mean, most = np.nanmean(moved), np.nanmax(moved)
+    text = f"The head moved {mean:.2f} mm between volumes on average, and {most:.2f} mm at most."
+    if mean > MEAN_DISPLACEMENT or most > JUMP:
+        yield Finding("warn", "Motion", text + " --censor leaves volumes out.", "motion")
+    else:
+        yield Finding("pass", "Motion", text, "motion")
+
+
+def _noise(evidence: Evidence) -> Iterator[Finding]:
+    design, contents, noise = evidence.design, evidence.contents, evidence.noise
+    if len(spikes := np.flatnonzero(noise.spikes)):
+        runs = design.run[spikes]
+        names = [
+            f"{run + 1}:{volume}" if len(design.tr) > 1 else str(volume)
+            for run, volume in zip(runs, spikes - np.searchsorted(design.run, runs), strict=True)
+        ]
         text = (
-            f"The head moved {mean:.2f} mm between volumes on average, and {most:.2f} mm at most."
+            f"The noise more than doubles in {count(len(names), 'volume')} ({listing(names)}), as "
+            f"after a jerk of the head or a fault of the scanner. --censor {names[0]} leaves "
+            f"{'it' if len(names) == 1 else 'the first'} out."
         )
-        if mean > MEAN_DISPLACEMENT or most > JUMP:
-            yield Finding("warn", "Motion", text + " --censor leaves volumes out.", "motion")
-        else:
-            yield Finding("pass", "Motion", text, "motion")
+        sizes = noise.levels[0, spikes] / np.nanmedian(noise.levels[0])
+        harmful = sizes.max() > LARGE_SPIKE or len(spikes) > MANY_SPIKES * len(design.run)
+        yield Finding("warn" if harmful else "info", "Spikes", text, "noise")
+    if evidence.is_complex and not contents.phase_corrected and noise.phase_excess > PHASE_EXCESS:
+        text = (
+            f"The phase is {noise.phase_excess:.1f} times as noisy as the magnitude, and was not "
+            "corrected. Run again without --no-phase-correction."
+        )
+        yield Finding("warn", "Phase", text, "noise")
     if (tsnr := np.median(evidence.inside(contents.quality["tsnr"]))) < LOW_TSNR:
         text = f"The median temporal SNR is only {tsnr:.1f}. Check that the mask holds no air."
         yield Finding("warn", "Noise", text, "images")
     if (censored := 1 - design.valid.mean()) > MOST_CENSORED:
-        yield Finding(
-            "warn", "Censoring", f"{censored:.0%} of the volumes were left out.", "design"
-        )
-    if (share := max(evidence.counts) / len(evidence.parcels.voxels)) > MOST_ACTIVE:
+        text = f"{censored:.0%} of the volumes were left out."
+        yield Finding("warn", "Censoring", text, "design")
+
+
+def _extent(mapped: Mapped) -> Iterator[Finding]:
+    """Nearly everything active is suspicious, and nothing active needs a measure of the power."""
+    share = max(mapped.counts) / len(mapped.parcels.voxels)
+    if share > MOST_ACTIVE:
         text = (
             f"{share:.0%} of the mask is active. Unless the mask is a chosen region, suspect a "
             "change of the whole image that follows the task, such as motion or breathing."
         )
         yield Finding("warn", "Widespread response", text, "maps")
+    elif not share:
+        error = np.sqrt(np.nanmedian(mapped.columns["effect_variance"], axis=0)).min()
+        text = (
+            f"The highest probability is {np.nanmax(mapped.columns['probability']):.2f}. A typical "
+            f"voxel's change has a standard error of {_two_digits(error)}%, so a response below "
+            f"about {_two_digits(3 * error)}% could have been missed."
+        )
+        yield Finding("info", "Sensitivity", text, "maps")
 
 
-def _nothing(evidence: Evidence) -> Finding:
-    error = np.sqrt(np.nanmedian(evidence.columns["effect_variance"], axis=0)).min()
-    text = (
-        f"The highest probability is {np.nanmax(evidence.columns['probability']):.2f}. A typical "
-        f"voxel's change has a standard error of {error:.2g}%, so a response well below "
-        f"{3 * error:.2g}% could have been missed."
-    )
-    return Finding("info", "Sensitivity", text, "maps")
+def _two_digits(value: float) -> str:
+    return f"{float(f'{value:.2g}'):g}"

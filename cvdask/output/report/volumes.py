@@ -1,6 +1,7 @@
 """The images that the page's script draws, packed small."""
 
 import base64
+import json
 import zlib
 from collections.abc import Sequence
 from typing import Any
@@ -8,56 +9,62 @@ from typing import Any
 import numpy as np
 
 from cvdask.output import colours
-from cvdask.output.report.evidence import Evidence
+from cvdask.output.report.evidence import Mapped
 from cvdask.output.view import View, grey_limit, view_of
-from cvdask.records import Array
+from cvdask.records import Array, Columns
 from cvdask.variables import MCSE_LIMIT
 
 MOST_VOXELS = 1_500_000
 """A larger view shows every second voxel, or fewer."""
-BUDGET = 7_000_000
-"""The characters that all images may take together, which keeps a page under 10 MB."""
-FLOOR = 0.05
-"""The lowest threshold. The page holds nothing of voxels below it, which are most."""
+FLOORS = (0.05, 0.4)
+"""The lowest threshold, and that of a crowded page. Nothing is held of the voxels below it."""
 
 _STEPS = 10_000
+_ACTIVE, _PHASE_LED, _ALONE = 1, 2, 4
 
 
-def pack_volumes(evidence: Evidence, order: Sequence[int]) -> dict[str, Any]:
-    """What the viewer needs. Conditions get room in the given order, while there is any."""
-    contents = evidence.contents
-    view = view_of(contents.series.grid, contents.labels >= 0, MOST_VOXELS)
-    rows = view.show(evidence.parcels.rows).ravel()
-    mask, rows = rows >= 0, rows[rows >= 0]
-    mean = contents.quality["mean"]
-    tsnr = evidence.inside(contents.quality["tsnr"])
-    tsnr_limit = colours.round_limit(tsnr)
-    images = {
-        "mean": _pack(_levels(view.show(mean) / grey_limit(evidence.inside(mean)), 127)),
-        "mask": _pack(mask),
-        "parcel": _pack(evidence.inside(contents.labels)[rows] % 251),
-        "tsnr": _pack(_levels(tsnr[rows] / tsnr_limit, 100)),
-        "mcse": _pack(_levels(evidence.columns["mcse"][rows].max(axis=1) / MCSE_LIMIT, 100)),
-    }
-    room = BUDGET - sum(map(len, images.values()))
-    conditions: list[dict[str, Any] | None] = [None] * len(order)
-    for index in order:
-        packed = _condition(evidence, index, rows)
-        if (size := sum(map(len, packed["images"].values()))) <= room:
-            conditions[index], room = packed, room - size
-    return _geometry(view) | {
-        "images": images,
-        "conditions": conditions,
-        "floor": FLOOR,
-        "steps": _STEPS,
-        "tsnrLimit": tsnr_limit,
-        "mcseLimit": MCSE_LIMIT,
-        "complex": evidence.is_complex,
-        "colours": {
-            name.lower(): getattr(colours, name)
-            for name in ("PROBABILITY", "RISE", "FALL", "NONE", "QUALITY", "UP", "DOWN", "PHASE")
-        },
-    }
+class Packer:
+    """Turns maps into JSON values for the viewer."""
+
+    def __init__(self, mapped: Mapped) -> None:
+        self._mapped = mapped
+        self._view = view_of(mapped.grid, mapped.labels >= 0, MOST_VOXELS)
+        rows = self._view.show(mapped.parcels.rows).ravel()
+        self._mask, self._rows = rows >= 0, rows[rows >= 0]
+
+    def background(self, quality: Columns) -> dict[str, Any]:
+        """All but the conditions' maps. `quality` holds more (voxel,) images, to show from zero."""
+        mapped, rows = self._mapped, self._rows
+        limits = {name: colours.round_limit(values) for name, values in quality.items()}
+        limits["mcse"] = MCSE_LIMIT
+        quality = quality | {"mcse": mapped.columns["mcse"].max(axis=1)}
+        greys = self._view.show(mapped.mean) / grey_limit(mapped.inside(mapped.mean))
+        images = {
+            "mean": _pack(_levels(greys, 127)),
+            "mask": _pack(self._mask),
+            "parcel": _pack(mapped.inside(mapped.labels)[rows] % 251),
+        } | {name: _pack(_levels(v[rows] / limits[name], 100)) for name, v in quality.items()}
+        return _geometry(self._view) | {
+            "images": images,
+            "limits": limits,
+            "floor": FLOORS[0],
+            "steps": _STEPS,
+            "complex": mapped.is_complex,
+            "colours": {k.lower(): v for k, v in vars(colours).items() if k.isupper()},
+        }
+
+    def conditions(self, order: Sequence[int], room: int) -> dict[str, Any]:
+        """The conditions' maps in `room` characters. If they overflow, the last in order go."""
+        for floor in FLOORS:
+            packed: list[dict[str, Any] | None] = [None] * len(order)
+            left = room
+            for index in order:
+                condition = _condition(self._mapped, index, self._rows, floor)
+                if (size := len(json.dumps(condition))) <= left:
+                    packed[index], left = condition, left - size
+            if None not in packed:
+                break
+        return {"conditions": packed, "floor": floor}
 
 
 def _geometry(view: View) -> dict[str, Any]:
@@ -75,22 +82,22 @@ def _geometry(view: View) -> dict[str, Any]:
     }
 
 
-def _condition(evidence: Evidence, index: int, rows: Array) -> dict[str, Any]:
-    maps = {name: values[rows, index] for name, values in evidence.columns.items()}
+def _condition(mapped: Mapped, index: int, rows: Array, floor: float) -> dict[str, Any]:
+    maps = {name: values[rows, index] for name, values in mapped.columns.items()}
     probability, active = np.nan_to_num(maps["probability"]), maps["active"]
     # Rounded up, so that a comparison with a threshold of four decimals comes out the same.
-    levels = np.ceil(probability.astype(float) * _STEPS) * ((probability > FLOOR) | active)
+    levels = np.ceil(probability.astype(float) * _STEPS) * ((probability > floor) | active)
     kept = levels > 0
-    flags = active + 2 * (evidence.phase_led[rows, index] & kept)
+    flags = _ACTIVE * active + _PHASE_LED * (mapped.phase_led[rows, index] & kept)
     values = {name: maps[name][kept] for name in ("percent_change", "percent_change_sd")}
-    if evidence.is_complex:
-        flags += 4 * maps["active_alone"]
-        values["phase"] = evidence.phase_size[rows[kept], index]
+    if mapped.is_complex:
+        flags += _ALONE * maps["active_alone"]
+        values["phase"] = mapped.phase_size[rows[kept], index]
     images = {name: _pack(_short_floats(column), "<u2") for name, column in values.items()}
-    lowest = float(probability[active].min()) if active.any() else 0.95
+    lowest = (levels[active].min() - 1) / _STEPS if active.any() else 0.95
     return {
         "images": images | {"probability": _pack(levels, "<u2"), "flags": _pack(flags)},
-        "threshold": evidence.attributes.get("threshold", lowest),
+        "threshold": mapped.attributes.get("threshold", lowest),
         "limit": colours.round_limit(maps["percent_change"][active if active.any() else kept]),
     }
 

@@ -8,16 +8,16 @@ def count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def listing(items: Sequence[str], most: int = 8) -> str:
+def listing(items: Sequence[str], joint: str = "and", most: int = 8) -> str:
     """Such as `a, b and c`, or `a, b and 7 more`."""
     if len(items) > most:
         items = [*items[: most - 1], f"{len(items) - most + 1} more"]
-    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
+    return f" {joint} ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
 
 
-def quoted(names: Sequence[str]) -> str:
+def quoted(names: Sequence[str], joint: str = "and") -> str:
     """A list of the user's names."""
-    return listing([f"“{name}”" for name in names])
+    return listing([f"“{name}”" for name in names], joint)
 
 
 def number(value: float, spec: str = "g") -> str:

@@ -4,6 +4,7 @@
 const data = JSON.parse(document.getElementById("volumes").textContent);
 const STRIDES = [data.shape[1] * data.shape[2], data.shape[2], 1];
 const PLANES = [[1, 2], [0, 2], [0, 1]]; // The axes that run across and up, by the axis cut.
+const EXTENTS = data.shape.map((length, axis) => length * data.size[axis]);
 const ACTIVE = 1, PHASE_LED = 2, ALONE = 4;
 
 async function unpack(text) {
@@ -66,22 +67,26 @@ function ramp(stops) {
   return (share) => table[Math.round(255 * Math.min(Math.max(share || 0, 0), 1))];
 }
 
-// Width over height of a slice, in millimetres.
-function aspectOf(axis) {
-  const [across, up] = PLANES[axis].map((k) => data.shape[k] * data.size[k]);
-  return across / up;
+// A level of the mean image, 0 to 127, as a colour. Level 0 is the page's own black.
+function grey(level) {
+  const value = 13 + 1.3 * level;
+  return [value - 1, value + 1, value + 5];
 }
 
-// `colourOf(row, offset)` gives a mask voxel's colour, or nothing to let the mean image through.
-function paint(canvas, base, axis, slice, colourOf) {
+// Width over height of a slice, in millimetres.
+function aspectOf(axis) {
+  const [across, up] = PLANES[axis];
+  return EXTENTS[across] / EXTENTS[up];
+}
+
+// One pixel a voxel. `colourAt` is given each pixel's offset in the first slice along `axis`.
+function paint(canvas, axis, colourAt) {
   const [across, up] = PLANES[axis];
   const width = (canvas.width = data.shape[across]), height = (canvas.height = data.shape[up]);
   const image = new ImageData(width, height);
   for (let y = 0, at = 0; y < height; y++) {
     for (let x = 0; x < width; x++, at += 4) {
-      const offset = slice * STRIDES[axis] + x * STRIDES[across] + (height - 1 - y) * STRIDES[up];
-      const row = base.rows[offset], grey = 13 + 1.3 * base.mean[offset];
-      image.data.set((row >= 0 && colourOf(row, offset)) || [grey - 1, grey + 1, grey + 5], at);
+      image.data.set(colourAt(x * STRIDES[across] + (height - 1 - y) * STRIDES[up]), at);
       image.data[at + 3] = 255;
     }
   }

@@ -1,114 +1,63 @@
-// The viewer: one condition, plane, voxel and threshold, which all images of the page share.
+// The viewer: drawing the page's images, and following the reader's clicks and sliders.
 
 const all = (selector, within = document) => [...within.querySelectorAll(selector)];
 const byId = (id) => document.getElementById(id);
-const { colours } = data;
-const [likely, rise, fall, quality] = ["probability", "rise", "fall", "quality"].map((name) =>
-  ramp(colours[name]));
-const [UP, DOWN, PHASE] = [colours.up, colours.down, colours.phase].map(rgb);
-const MOSAIC_SLICES = 16, WHOLE_MOSAIC = 24, TALLEST = 420, NEXT_TO_NONE = 0.04;
+const MOSAIC_SLICES = 16, WHOLE_MOSAIC = 24, TALLEST = 420, SEEN_THROUGH = 190;
+const OVERVIEW = LAYERS[data.complex ? "kind" : "percent"];
 
-// `threshold` is null while the voxels shown are exactly those that the fit marked.
-// `compared` is the slice of the part on the phase, which pages by itself.
-const state = { condition: 0, axis: data.axis, point: [0, 0, 0], threshold: null, compared: 0 };
-let base, maps;
-
-const about = () => data.conditions[state.condition] ?? { threshold: 0.5, limit: 1 };
-const threshold = () => state.threshold ?? about().threshold;
-const flagged = (row, flag) => maps !== null && (maps.flags[row] & flag) > 0;
-const shown = (row) =>
-  state.threshold === null || maps === null
-    ? flagged(row, ACTIVE)
-    : maps.probability[row] > Math.round(state.threshold * data.steps);
 const sliceOf = (part) => (part.closest("#phase") ? state.compared : state.point[state.axis]);
-const signed = (value, digits) => value.toFixed(digits).replace(/^-(?=[0.]*$)/, "").replace("-", "−");
+const signed = (value, digits) =>
+  value.toFixed(digits).replace(/^-(?=[0.]*$)/, "").replace("-", "−");
 
-function element(tag, text = "", style = {}) {
-  const made = document.createElement(tag);
-  made.textContent = text;
-  Object.assign(made.style, style);
-  return made;
-}
-
-function bar(low, stops, high) {
-  const scale = element("i", "", { background: `linear-gradient(90deg, ${stops})` });
-  scale.className = "ramp";
-  return [element("span", low), scale, element("span", high)];
-}
-
-function keys(...pairs) {
-  return pairs.map(([colour, text]) => {
-    const key = element("span", text);
-    key.prepend(element("i", "", { background: `rgb(${colour})` }));
-    return key;
+function paintSlice(canvas, slice, layer) {
+  paint(canvas, state.axis, (start) => {
+    const offset = start + slice * STRIDES[state.axis], row = base.rows[offset];
+    return (row >= 0 && layer.colour(row, offset)) || grey(base.mean[offset]);
   });
 }
 
-function onRim(offset) {
-  return PLANES[state.axis].some((axis) => {
-    const place = Math.floor(offset / STRIDES[axis]) % data.shape[axis];
-    if (place === 0 || place === data.shape[axis] - 1) return true;
-    return !base.mask[offset - STRIDES[axis]] || !base.mask[offset + STRIDES[axis]];
-  });
+// The frame's shape, its letters and its cursor.
+function dress(frame, axis) {
+  const [across, up] = PLANES[axis], cursor = frame.lastChild;
+  frame.style.aspectRatio = aspectOf(axis);
+  const letters = [...data.ends[across], data.ends[up][1], data.ends[up][0]];
+  all("span", frame).forEach((span, k) => (span.textContent = letters[k] ?? ""));
+  cursor.style.left = `${(100 * (state.point[across] + 0.5)) / data.shape[across]}%`;
+  cursor.style.bottom = `${(100 * (state.point[up] + 0.5)) / data.shape[up]}%`;
 }
-
-const LAYERS = {
-  probability: {
-    colour: (row) => shown(row) && likely(maps.probability[row] / data.steps),
-    legend: () => bar("0", colours.probability, "1"),
-  },
-  percent: {
-    colour(row) {
-      if (!shown(row)) return null;
-      const share = maps.percent_change[row] / about().limit;
-      if (Math.abs(share) < NEXT_TO_NONE) return rgb(colours.none);
-      return share < 0 ? fall(-share) : rise(share);
-    },
-    legend() {
-      const stops = [...colours.fall].reverse().map((colour, k) => `${colour} ${16 * k}%`);
-      stops.push(`${colours.none} 48% 52%`, ...colours.rise.map((c, k) => `${c} ${52 + 16 * k}%`));
-      return bar(`−${about().limit}`, stops, `+${about().limit}`);
-    },
-  },
-  kind: {
-    colour: (row) =>
-      shown(row) && (flagged(row, PHASE_LED) ? PHASE : maps.percent_change[row] < 0 ? DOWN : UP),
-    legend: () => keys([UP, "magnitude up"], [DOWN, "down"], [PHASE, "mostly phase"]),
-  },
-  complex: { colour: (row) => flagged(row, ACTIVE) && UP, legend: () => keys([UP, "active"]) },
-  alone: { colour: (row) => flagged(row, ALONE) && UP, legend: () => keys([UP, "active"]) },
-  difference: {
-    colour: (row) =>
-      flagged(row, ACTIVE) ? (flagged(row, ALONE) ? UP : PHASE) : flagged(row, ALONE) && DOWN,
-    legend: () => keys([UP, "both"], [PHASE, "gained with the phase"], [DOWN, "lost"]),
-  },
-  mask: { colour: (_, offset) => onRim(offset) && UP, legend: () => keys([UP, "its outer voxels"]) },
-  parcel: {
-    colour: (row) => quality((base.parcel[row] * 0.381966 + 0.3) % 1),
-    legend: () => [element("span", "a shade for each")],
-  },
-  tsnr: {
-    colour: (row) => quality(base.tsnr[row] / 100),
-    legend: () => bar("0", colours.quality, data.tsnrLimit),
-  },
-  mcse: {
-    colour: (row) => quality(base.mcse[row] / 100),
-    legend: () => bar("0", colours.quality, data.mcseLimit),
-  },
-};
 
 function drawPanel(figure) {
   const layer = LAYERS[figure.dataset.layer], frame = figure.querySelector(".frame");
-  const [across, up] = PLANES[state.axis], aspect = aspectOf(state.axis);
-  paint(frame.firstChild, base, state.axis, sliceOf(figure), layer.colour);
-  frame.style.aspectRatio = aspect;
-  frame.style.width = `min(100% - 28px, ${TALLEST * aspect}px)`;
-  const letters = [...data.ends[across], data.ends[up][1], data.ends[up][0]];
-  all("span", frame).forEach((span, k) => (span.textContent = letters[k] ?? ""));
+  paintSlice(frame.firstChild, sliceOf(figure), layer);
+  dress(frame, state.axis);
+  frame.style.width = `min(100% - 28px, ${TALLEST * aspectOf(state.axis)}px)`;
   frame.lastChild.hidden = sliceOf(figure) !== state.point[state.axis];
-  frame.lastChild.style.left = `${(100 * (state.point[across] + 0.5)) / data.shape[across]}%`;
-  frame.lastChild.style.bottom = `${(100 * (state.point[up] + 0.5)) / data.shape[up]}%`;
   figure.querySelector(".legend").replaceChildren(...layer.legend());
+}
+
+// Along a ray from `start`: the slice of the largest response shown, or -1, and the mean grey.
+function lookAlong(axis, start) {
+  let slice = -1, largest = -1, sum = 0;
+  for (let k = 0, offset = start; k < data.shape[axis]; k++, offset += STRIDES[axis]) {
+    const row = base.rows[offset];
+    if (row < 0) continue;
+    sum += base.mean[offset];
+    if (!shown(row)) continue;
+    const size = Math.hypot(maps.percent_change[row], data.complex ? 100 * maps.phase[row] : 0);
+    if (size > largest) [slice, largest] = [k, size];
+  }
+  return [slice, sum / data.shape[axis]];
+}
+
+function drawThrough(figure) {
+  const axis = +figure.dataset.through, frame = figure.querySelector(".frame");
+  paint(frame.firstChild, axis, (start) => {
+    const [slice, mean] = lookAlong(axis, start);
+    if (slice >= 0) return OVERVIEW.colour(base.rows[start + slice * STRIDES[axis]]);
+    return grey(mean && 14 + mean);
+  });
+  dress(frame, axis);
+  frame.style.width = `${(SEEN_THROUGH * EXTENTS[PLANES[axis][0]]) / Math.max(...EXTENTS)}px`;
 }
 
 // Where a slice's middle lies.
@@ -116,7 +65,7 @@ function sliceName(slice) {
   const point = data.shape.map((length, axis) => (axis === state.axis ? slice : (length - 1) / 2));
   const place = transform(data.known ? data.toWorld : data.toGrid, point)[state.axis];
   if (!data.known) return `${"ijk"[state.axis]} = ${place}`;
-  return `${"xyz"[state.axis]} = ${signed(place, 0)} mm`;
+  return `${"xyz"[state.axis]} = ${signed(place, 1).replace(".0", "")} mm`;
 }
 
 // How many voxels of each slice pass the test; -1 for a slice that misses the mask.
@@ -176,10 +125,10 @@ function describeVoxel() {
 }
 
 function draw() {
-  const overview = LAYERS[data.complex ? "kind" : "percent"];
   all("[data-layer]").forEach(drawPanel);
+  all("[data-through]").forEach(drawThrough);
   for (const button of byId("mosaic").children) {
-    paint(button.firstChild, base, state.axis, +button.dataset.slice, overview.colour);
+    paintSlice(button.firstChild, +button.dataset.slice, OVERVIEW);
     button.ariaPressed = +button.dataset.slice === sliceOf(button);
   }
   for (const label of all(".paging")) {
@@ -224,11 +173,14 @@ async function chooseCondition(index) {
 }
 
 function pick(frame, event) {
-  const box = frame.getBoundingClientRect(), [across, up] = PLANES[state.axis];
-  const point = [...state.point];
-  point[state.axis] = sliceOf(frame);
-  point[across] = ((event.clientX - box.left) / box.width) * data.shape[across] - 0.5;
-  point[up] = ((box.bottom - event.clientY) / box.height) * data.shape[up] - 0.5;
+  const { through } = frame.parentNode.dataset, axis = +(through ?? state.axis);
+  const box = frame.getBoundingClientRect(), [across, up] = PLANES[axis];
+  const place = [0, 0, 0];
+  place[across] = ((event.clientX - box.left) / box.width) * data.shape[across] - 0.5;
+  place[up] = ((box.bottom - event.clientY) / box.height) * data.shape[up] - 0.5;
+  const point = nearest(place);
+  const slice = through ? lookAlong(axis, offsetOf(point))[0] : sliceOf(frame);
+  point[axis] = slice < 0 ? state.point[axis] : slice;
   moveTo(point);
 }
 
