@@ -5,10 +5,12 @@ to all the rest. What remains of a series once the rest is removed is then
 `residuals + estimate * x`, and the residuals are the same for every contrast.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
+from cvdask.numerics.jit import kernel
 from cvdask.records import Array, Design
 
 _RANK_TOLERANCE = 1e-8
@@ -72,26 +74,33 @@ def project(design: Design) -> Projection:
 
 
 def regress(
-    series: Array, voxels: Array, projection: Projection, precision: type = np.float64
+    series: Array, voxels: Array, projection: Projection, precision: type = np.float32
 ) -> Regression:
     """Fit a (voxel, time) series, complex or real, whose grid indices are `voxels`.
 
-    The series is centred first, so residuals of float32 `precision` are as exact as the store.
+    The series is centred first, so that float32 residuals are as exact as the store.
     """
-    values, level, angle = _to_frame(series, projection.design, precision)
+    values, level, angle = _to_frame(series, projection.design)
     count, axes, volumes = values.shape
-    flat, nuisance = values.reshape(-1, volumes), projection.nuisance.astype(precision, copy=False)
-    flat -= (flat @ nuisance) @ nuisance.T
     group = projection.design.group_of(voxels)
     estimate = np.empty((count, axes, projection.regressors.shape[1]))
-    for number in np.unique(group):
-        rows = slice(None) if len(projection.task) == 1 else group == number
-        x, basis = projection.regressors[number], projection.task[number]
-        loadings = values[rows].reshape(-1, volumes) @ basis.astype(precision)
-        estimate[rows] = (loadings @ ((x @ basis).T / (x**2).sum(axis=1))).reshape(-1, axes, len(x))
-        level[rows] -= loadings[::axes] @ (projection.task_mean[number] @ basis)
-        values[rows] -= np.dot(loadings, basis.T.astype(precision)).reshape(-1, axes, volumes)
+    for number, rows in rows_by_group(group):
+        x, task = projection.regressors[number], projection.task[number]
+        basis = np.vstack([task.T, projection.nuisance.T], dtype=np.float32)
+        flat = values[rows].reshape(-1, volumes)
+        loadings = flat @ basis.T
+        values[rows] -= (loadings @ basis).reshape(-1, axes, volumes)
+        loadings = loadings[:, : task.shape[1]]
+        estimate[rows] = (loadings @ ((x @ task).T / (x**2).sum(axis=1))).reshape(-1, axes, len(x))
+        level[rows] -= loadings[::axes] @ (projection.task_mean[number] @ task)
     return Regression(values, estimate, np.maximum(np.abs(level), 1e-30), angle, group)
+
+
+def rows_by_group(group: Array) -> list[tuple[int, Array | slice]]:
+    """Each slice-timing group's number, and an index of its voxels."""
+    if (group == group[0]).all():
+        return [(group[0], slice(None))]
+    return [(number, group == number) for number in np.unique(group)]
 
 
 def _orthonormal(columns: Array) -> Array:
@@ -100,33 +109,56 @@ def _orthonormal(columns: Array) -> Array:
     return np.ascontiguousarray(basis[:, strength > _RANK_TOLERANCE * strength[0]])
 
 
-def _to_frame(series: Array, design: Design, precision: type) -> tuple[Array, Array, Array]:
+def _to_frame(series: Array, design: Design) -> tuple[Array, Array, Array]:
     """Centre each run, turn it by its mean phase and bring it to the common scale.
 
     Returns the (voxel, axis, time) values, their mean magnitude, and the first run's angle.
     """
-    is_complex = np.iscomplexobj(series)
-    values = np.zeros((len(series), 1 + is_complex, series.shape[1]), precision)
-    runs = [
-        np.flatnonzero((design.run == run) & design.valid)
-        for run in np.unique(design.run[design.valid])
-    ]
-    spans = [slice(t[0], t[-1] + 1) if t[-1] - t[0] + 1 == len(t) else t for t in runs]
-    gains = np.ones((len(runs), len(series)))
+    axes = 1 + np.iscomplexobj(series)
+    parts = np.ascontiguousarray(series, np.complex64 if axes == 2 else np.float32).view(np.float32)
+    runs, counts = np.unique(design.run[design.valid], return_counts=True)
+    spans = np.searchsorted(design.run, np.column_stack([runs, runs + 1]))
+    gains = np.ones((len(series), len(runs)))
     if len(runs) > 1:
-        sizes = np.array([np.abs(series[:, span]).mean(axis=1, dtype=float) for span in spans])
-        np.divide(sizes.mean(axis=0), sizes, out=gains, where=sizes > 0)
-    level = np.zeros(len(series))
-    angles = []
-    for span, gain in zip(spans, gains, strict=True):
-        part = series[:, span].astype(np.result_type(precision, 1j) if is_complex else precision)
-        mean = part.mean(axis=1)
-        part -= mean[:, None]
-        angles.append(np.angle(mean) * is_complex)
-        factor = gain * np.exp(-1j * angles[-1]) if is_complex else gain
-        part *= factor.astype(part.dtype)[:, None]
-        values[:, 0, span] = part.real
-        if is_complex:
-            values[:, 1, span] = part.imag
-        level += np.abs(mean) * gain * part.shape[1] / design.valid.sum()
-    return values, level, angles[0]
+        sizes = np.abs(series[:, design.valid])
+        sizes = np.add.reduceat(sizes, np.cumsum(counts) - counts, axis=1, dtype=float) / counts
+        np.divide(sizes.mean(axis=1, keepdims=True), sizes, out=gains, where=sizes > 0)
+    values = np.empty((len(series), axes, series.shape[1]), np.float32)
+    means = np.empty(gains.shape, complex)
+    # A writeable and a read-only array would each be compiled for.
+    parts.flags.writeable = False
+    _centre_and_turn(parts, design.valid.astype(np.float32), spans, counts, gains, values, means)
+    values[..., ~design.valid] = 0
+    level = (np.abs(means) * gains) @ (counts / counts.sum())
+    return values, level, np.angle(means[:, 0]) * (axes == 2)
+
+
+@kernel
+def _centre_and_turn(
+    parts: Array, valid: Array, spans: Array, counts: Array, gains: Array, out: Array, means: Array
+) -> None:
+    """Fill `out` and the (voxel, run) `means`. `parts` has real and imaginary parts in turn."""
+    zero, one = np.float32(0), np.uint64(1)
+    for v in range(len(parts)):
+        row, first, second = parts[v], out[v, 0], out[v, -1]
+        for run in range(len(spans)):
+            start, stop = np.uint64(spans[run, 0]), np.uint64(spans[run, 1])
+            re, im = 0.0, 0.0
+            if out.shape[1] == 1:
+                for t in range(start, stop):
+                    re += row[t] if valid[t] > zero else zero
+                mean_re, gain = np.float32(re / counts[run]), np.float32(gains[v, run])
+                for t in range(start, stop):
+                    first[t] = (row[t] - mean_re) * gain
+            else:
+                for t in range(start, stop):
+                    a, b, kept = row[t + t], row[t + t + one], valid[t] > zero
+                    re, im = re + (a if kept else zero), im + (b if kept else zero)
+                mean_re, mean_im = np.float32(re / counts[run]), np.float32(im / counts[run])
+                size = math.sqrt(re * re + im * im)
+                cos = np.float32(gains[v, run] * (re / size if size > 0 else 1.0))
+                sin = np.float32(gains[v, run] * (im / size if size > 0 else 0.0))
+                for t in range(start, stop):
+                    a, b = row[t + t] - mean_re, row[t + t + one] - mean_im
+                    first[t], second[t] = a * cos + b * sin, b * cos - a * sin
+            means[v, run] = complex(re / counts[run], im / counts[run])

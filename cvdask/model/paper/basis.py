@@ -6,7 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from cvdask.numerics.jit import kernel
+from cvdask.model.paper.eigen import leading_eigenvectors
 from cvdask.records import Array
 
 _AXES_THAT_MAY_DIFFER = {"face": 1, "edge": 2, "corner": 3}
@@ -16,10 +16,6 @@ _TIE = 1e-7
 
 _SPARE = 3
 """How many vectors beyond those asked for a tie may bring in."""
-
-_DENSE_BELOW = 100
-_RESIDUAL = 1e-5
-_MAX_ROUNDS = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,8 +57,10 @@ def _basis_of_shape(shape: bytes, size: int, neighbours: str, slice_axis: int | 
     degree = (table < len(table)).sum(axis=1)
     if not degree.any():
         return Basis.empty(len(table))
-    values, vectors = _leading_eigenvectors(table, size + _SPARE + 1)
+    values, vectors = leading_eigenvectors(table, size + 1)
     last = values[min(size, len(values)) - 1]
+    if values[-1] > last - _TIE:
+        values, vectors = leading_eigenvectors(table, size + _SPARE + 1)
     kept = values > last - _TIE
     if kept.sum() > size + _SPARE:
         kept = values > last + _TIE
@@ -86,60 +84,3 @@ def neighbour_table(voxels: Array, neighbours: str, slice_axis: int | None) -> A
     index = np.full((extent + 2).prod(), len(voxels), np.uint32)
     index[places] = np.arange(len(voxels))
     return index[places[:, None] + steps @ strides]
-
-
-def _leading_eigenvectors(table: Array, count: int) -> tuple[Array, Array]:
-    """The largest eigenvalues, falling, and their (voxel, count) vectors.
-
-    Subspace iteration with a Chebyshev filter: ten times as fast as a dense solver on 500 voxels
-    and, unlike Lanczos, sure to find every vector of a tie.
-    """
-    voxels, width = len(table), 8 * (count // 8 + 1 + count // 20)
-    if voxels < max(_DENSE_BELOW, 3 * width):
-        adjacency = np.zeros((voxels, voxels + 1))
-        adjacency[np.arange(voxels)[:, None], table] = 1
-        values, vectors = np.linalg.eigh(adjacency[:, :-1])
-        return values[::-1][:count], vectors[:, ::-1][:, :count]
-
-    top = float((table < voxels).sum(axis=1).max())
-    block, work = np.zeros((2, voxels + 1, width))  # The last row is for absent neighbours.
-    block[:-1] = np.random.default_rng(0).random((voxels, width)) - 0.25
-    cut = top / 3
-    for _ in range(_MAX_ROUNDS):
-        block, work = _filter(table, block, work, top, cut)
-        block[:] = np.linalg.qr(block)[0]
-        _recur(table, block, work, 1.0, 0.0, 0.0)
-        values, turn = np.linalg.eigh(block.T @ work)
-        values, turn = values[::-1], turn[:, ::-1]
-        block[:] = block @ turn
-        error = work @ turn[:, :count] - block[:, :count] * values[:count]
-        if np.linalg.norm(error, axis=0).max() < _RESIDUAL:
-            break
-        cut = max(min(values[-1], values[count - 1] - top / 1000), -top / 2)
-    return values[:count], block[:-1, :count]
-
-
-def _filter(table: Array, block: Array, work: Array, top: float, cut: float) -> tuple[Array, Array]:
-    """Damp the eigenvalues from -top to the cut; those above gain by up to 1e8."""
-    middle, radius = (cut - top) / 2, (cut + top) / 2
-    degree = min(int(np.arccosh(1e8) / np.arccosh((top - middle) / radius)), 200)
-    for step in range(degree):
-        _recur(table, block, work, (2 if step else 1) / radius, middle, 1.0 if step else 0.0)
-        block, work = work, block
-    return block, work
-
-
-@kernel
-def _recur(table: Array, x: Array, out: Array, gain: float, shift: float, keep: float) -> None:
-    """out = gain (A - shift) x - keep out, four columns at a time, so that sums stay in registers."""
-    for v in range(len(table)):
-        for group in range(x.shape[1] // 4):
-            j = 4 * group
-            a, b, c, d = 0.0, 0.0, 0.0, 0.0
-            for k in range(table.shape[1]):
-                u = table[v, k]
-                a, b, c, d = a + x[u, j], b + x[u, j + 1], c + x[u, j + 2], d + x[u, j + 3]
-            out[v, j] = gain * (a - shift * x[v, j]) - keep * out[v, j]
-            out[v, j + 1] = gain * (b - shift * x[v, j + 1]) - keep * out[v, j + 1]
-            out[v, j + 2] = gain * (c - shift * x[v, j + 2]) - keep * out[v, j + 2]
-            out[v, j + 3] = gain * (d - shift * x[v, j + 3]) - keep * out[v, j + 3]

@@ -7,6 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cvdask.model.paper.layout import SUMS
+from cvdask.model.regression import rows_by_group
+from cvdask.numerics.jit import kernel
 from cvdask.records import Array
 
 
@@ -83,37 +85,47 @@ def lagged_regressors(x: Array, pairs: Array) -> Array:
 
 
 def lag_sums(series: Array, weights: Array, x: Array, group: Array, pairs: Array) -> LagSums:
-    """The (voxel, contrast) sums of a (voxel, axis, time) series. `pairs` lists each pair's t.
+    """The (voxel, contrast) sums of a float32 (voxel, axis, time) series. `pairs` lists each t.
 
     `x` is (group, contrast, time), and `weights` are its `lagged_regressors`.
     """
     count, axes, volumes = series.shape
     mixed = np.empty((count, axes, x.shape[1], 4))
-    for number in np.unique(group):
-        rows = slice(None) if len(x) == 1 else group == number
-        products = series[rows].reshape(-1, volumes) @ weights[number].reshape(-1, volumes).T
-        mixed[rows] = products.reshape(-1, *mixed.shape[1:])
-    own = np.vecdot(weights, x[:, :, None])[group]
-
-    # The whole span less its few gaps: picking out the pairs would copy the series.
-    first, last = pairs[0], pairs[-1]
-    gaps = np.setdiff1d(np.arange(first, last), pairs, assume_unique=True)
-    sums = _products(series[..., first : last + 1], series[..., first - 1 : last])
-    if len(gaps):
-        sums -= _products(series[..., gaps], series[..., gaps - 1])
-    now, lag, cross = sums[:, :, None]
+    for number, rows in rows_by_group(group):
+        columns = weights[number].reshape(-1, volumes).T.astype(np.float32)
+        mixed[rows] = (series[rows].reshape(-1, volumes) @ columns).reshape(-1, *mixed.shape[1:])
     xr = mixed[:, 0] + (1j * mixed[:, 1] if axes == 2 else 0j)
-    return LagSums(
-        now.real, lag.real, cross, *np.moveaxis(xr, 2, 0), *np.moveaxis(own[..., [0, 3, 1]], 2, 0)
-    )
+    xx = np.vecdot(weights, x[:, :, None])[..., [0, 3, 1]][group]
+
+    cuts = np.flatnonzero(np.diff(pairs) > 1)
+    stretches = np.column_stack([pairs[[0, *cuts + 1]], pairs[[*cuts, -1]] + 1])
+    rr = np.zeros((4, count, 1))
+    _add_products(series, stretches.astype(np.uint64), rr)
+    cross = rr[2] + 1j * rr[3] * (axes - 1)
+    return LagSums(rr[0], rr[1], cross, *xr.transpose(2, 0, 1), *xx.transpose(2, 0, 1))
 
 
-def _products(now: Array, lag: Array) -> Array:
-    """(3, voxel) the sums of |now|^2, |lag|^2 and now conj(lag)."""
-    crossed = np.vecdot(now[:, :, None], lag[:, None])
-    turning = crossed[:, -1, 0] - crossed[:, 0, -1]
-    squares = [np.vecdot(part, part).sum(axis=1) for part in (now, lag)]
-    return np.array([*squares, np.trace(crossed, axis1=1, axis2=2) + 1j * turning])
+@kernel
+def _add_products(series: Array, stretches: Array, out: Array) -> None:
+    """Add |now|^2, |lag|^2 and both parts of now conj(lag), in float64, over (start, stop) rows."""
+    one, share = np.uint64(1), series.shape[1] / 2  # A lone axis stands as both, and counts twice.
+    for v in range(len(series)):
+        re, im = series[v, 0], series[v, -1]
+        for k in range(len(stretches)):
+            start, stop = stretches[k, 0], stretches[k, 1]
+            now, cross_re, cross_im = 0.0, 0.0, 0.0
+            for t in range(start, stop):
+                a, b = np.float64(re[t]), np.float64(im[t])
+                c, d = np.float64(re[t - one]), np.float64(im[t - one])
+                now += a * a + b * b
+                cross_re += a * c + b * d
+                cross_im += b * c - a * d
+            a, b = np.float64(re[start - one]), np.float64(im[start - one])
+            c, d = np.float64(re[stop - one]), np.float64(im[stop - one])
+            out[0, v, 0] += share * now
+            out[1, v, 0] += share * (now + a * a + b * b - c * c - d * d)
+            out[2, v, 0] += share * cross_re
+            out[3, v, 0] += cross_im
 
 
 def _square(values: Array) -> Array:
