@@ -81,7 +81,9 @@ def _refuse_swallowed_rows(cells: list[str], separator: str, place: str) -> None
 
 def _header_separator(lines: list[str], key: str | None) -> str | None:
     """The separator of the last line near the top that has `key` as one of several cells."""
-    for line in reversed(lines[:20] if key else []):
+    if key is None:
+        return None
+    for line in reversed(lines[:20]):
         for mark in [mark for mark in "\t;|," if mark in line] or " ":
             cells = line.replace('"', "").split(mark, 100)
             if len(cells) > 1 and key in map(column_key, cells):

@@ -175,14 +175,18 @@ def _open_run(
     grid = replace(grid, slice_axis=timing.slice_axis(sidecar, image, grid, name))
     tr = timing.repetition_time(settings.tr, sidecar, image, name, notes)
     units = settings.phase_units or (stated_units(sidecars[1]) if "phase" in flags else None)
+    start = timing.start_time(sidecar, name, notes)
+    slice_times = None
+    if settings.slice_timing:
+        slice_times = timing.slice_times(sidecar, grid, tr, start, name, notes)
     run = Run(
         encoding=_ENCODINGS[flags],
         parts=images,
         names=names,
         volumes=dimensions(image)[1],
         tr=tr,
-        start_time=timing.start_time(sidecar, name, notes),
-        slice_times=timing.slice_times(sidecar, grid, tr, name) if settings.slice_timing else None,
+        start_time=start,
+        slice_times=slice_times,
         phase_units=units,
     )
     return run, grid

@@ -180,18 +180,18 @@ def _check_size(image: Any, name: str) -> None:
             "If its header is sound, crop or split it."
         )
     if (path := _path_of(image)) is not None:
-        _check_length(path, _offset(image, path), size, f"{name} is truncated", claim)
+        _check_length(path, _offset(image, path), size, name, claim)
 
 
-def _check_length(path: str, offset: int, size: int, fault: str, claim: str) -> None:
+def _check_length(path: str, offset: int, size: int, name: str, claim: str) -> None:
     with _reading(path):
         length = Path(path).stat().st_size
     if path.lower().endswith(".bz2"):
         return
     if not 0 <= offset <= length * (_BEST_DEFLATE_RATIO if _is_gzip(path) else 1) - size:
         raise InputError(
-            f"{fault}: its header claims {claim} values ({size:,} bytes), which a file of "
-            f"{length:,} bytes can't hold. {_COPY_AGAIN}"
+            f"{name} is truncated: its header claims {claim} values ({size:,} bytes), which a "
+            f"file of {length:,} bytes can't hold. {_COPY_AGAIN}"
         )
 
 

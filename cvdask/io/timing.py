@@ -92,8 +92,10 @@ def slice_axis(sidecar: Sidecar, image: Any, grid: Grid, name: str) -> int:
     return (thick or axes)[0]
 
 
-def slice_times(sidecar: Sidecar, grid: Grid, tr: float, name: str) -> tuple[float, ...] | None:
-    """Seconds to each slice, StartTime included; None if unknown or already corrected for."""
+def slice_times(
+    sidecar: Sidecar, grid: Grid, tr: float, start: float, name: str, notes: Notes
+) -> tuple[float, ...] | None:
+    """Seconds to each slice, `start` included; None if unknown, unusable or corrected for."""
     times = sidecar.get("SliceTiming")
     if times in (None, [], "n/a") or sidecar.get("SliceTimingCorrected") is True:
         return None
@@ -108,11 +110,13 @@ def slice_times(sidecar: Sidecar, grid: Grid, tr: float, name: str) -> tuple[flo
         fault += " (is it in milliseconds?)" if max(times) > 50 * tr else ""
     else:
         backwards = str(sidecar.get("SliceEncodingDirection")).endswith("-")
-        start = _number(sidecar, "StartTime", name) or 0.0
         return tuple(start + time for time in (times[::-1] if backwards else times))
-    raise InputError(
-        f"SliceTiming in the sidecar of {name} {fault}. Mend it, or give --no-slice-timing."
+    # A cropped image keeps its sidecar, and its maps are still worth having.
+    notes.warn(
+        f"SliceTiming in the sidecar of {name} {fault}. It is unused, so every slice is timed at "
+        "the start of its volume. Mend it, or give --no-slice-timing."
     )
+    return None
 
 
 def _sidecar_tr(sidecar: Sidecar, name: str) -> float | None:

@@ -106,8 +106,8 @@ def _guards(true: Array, design: Design, gains: list[Array], count: int, room: i
     dimensions = power.sum() ** 2 / (power**2).sum()
     guards = true
     for rank, shapes in enumerate(_mismatches(true, design)):
-        wanted = guards.shape[1] + shapes.shape[1] + count
-        if wanted - true.shape[1] > room or (rank > 0 and wanted > dimensions / 2):
+        wanted = guards.shape[1] + shapes.shape[1]
+        if wanted + count - true.shape[1] > room or (rank > 0 and wanted > dimensions / 2):
             break
         guards = np.hstack([guards, shapes])
     return guards * design.valid[:, None]

@@ -100,11 +100,12 @@ def test_slice_times(tmp_path, sidecar, axis, start, times):
 
 
 @pytest.mark.parametrize("times", [TIMES[:4], [1000 * t for t in TIMES], ["early"] * 5])
-def test_bad_slice_times_are_refused_unless_unused(tmp_path, times):
+def test_bad_slice_times_are_left_unused_with_a_warning(tmp_path, times):
     path = save(tmp_path / "a.nii", MAGNITUDE, sidecar={"SliceTiming": times})
-    with pytest.raises(InputError, match="--no-slice-timing"):
-        opened(mag=path)
-    assert opened(mag=path, slice_timing=False).runs[0].slice_times is None
+    for wanted in (True, False):
+        series = opened(mag=path, slice_timing=wanted)
+        assert series.runs[0].slice_times is None
+        assert said(series.notes, "Warning: SliceTiming") == wanted
 
 
 JSON = st.recursive(

@@ -1,4 +1,4 @@
-"""Censoring, conditions by name and slice timing, from files to maps, in every model."""
+"""Censoring, confounds, conditions, slice timing and the HRF, in the maps of every model."""
 
 import json
 
@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from scipy.stats import gamma
 
 import cvdask
 from cvdask.settings import MODELS
@@ -111,3 +112,38 @@ def test_each_slice_is_fitted_at_its_own_time(staggered, model):
     assert honoured == pytest.approx([15, 15], rel=0.05)
     assert ignored[0] == pytest.approx(15, rel=0.05)
     assert ignored[1] < 12
+
+
+@pytest.fixture(scope="module")
+def confounded(tmp_path_factory):
+    """One region responds with SPM's shape. The other only follows a confound like the task."""
+    onsets, times = [20, 80, 140], TR * np.arange(VOLUMES)
+
+    def block(t):
+        return sum(w * (gamma.cdf(t, k) - gamma.cdf(t - 20, k)) for k, w in ((6, 6), (16, -1)))
+
+    response = sum(block(times - onset) for onset in onsets) / block(np.arange(0, 40, 0.1)).max()
+    confound = response + np.random.default_rng(2).normal(0, 0.3, VOLUMES)
+    percent = np.zeros((*SHAPE, VOLUMES))
+    percent[LEFT], percent[RIGHT] = 10 * response, 3 * confound
+    series = cvdask.read_series(complex=scan(percent), tr=TR)
+    designs = {"both": {"hrf": "spm", "confounds": confound}, "neither": {}}
+    return [
+        fit_all(tmp_path_factory.mktemp(name), series, events=blocks(onsets), **design)
+        for name, design in designs.items()
+    ]
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_the_confounds_and_the_chosen_hrf_are_used(confounded, model):
+    both, neither = (maps[model].sel(condition="task") for maps in confounded)
+    assert both.effect.values[LEFT].mean() == pytest.approx(10, abs=0.2)
+    # The wrong shape leaves part of the response in the noise.
+    right, wrong = (
+        maps.effect_variance.values[LEFT].mean() / np.median(maps.effect_variance)
+        for maps in (both, neither)
+    )
+    assert right < 1.3
+    assert wrong > 2
+    assert both.active.values[RIGHT].mean() < 0.12
+    assert neither.active.values[RIGHT].all()

@@ -39,13 +39,13 @@ def test_vendors_phase(real_data, tmp_path, magnitude, phase, to_radians):
     (magnitude, sizes), (phase, angles) = (
         repeated(real_data / stem, tmp_path) for stem in (magnitude, phase)
     )
-    contents, stored = ingested(tmp_path, mag=magnitude, phase=phase, tr=8)
+    contents, stored = ingested(tmp_path, mag=magnitude, phase=phase)
     mask = contents.labels >= 0
     assert mask[sizes > np.quantile(sizes, 0.9)].mean() > 0.99
     wanted = sizes * np.exp(1j * to_radians * angles)
     np.testing.assert_allclose(stored[mask][:, 10], wanted[mask], rtol=1e-5)
     with pytest.raises(InputError, match="swapped"):
-        ingested(tmp_path, mag=phase, phase=magnitude, tr=8)
+        ingested(tmp_path, mag=phase, phase=magnitude)
     with pytest.raises(InputError, match="single 3D volume"):
         opened(mag=real_data / f"{FIELD_MAP}.nii.gz")
 

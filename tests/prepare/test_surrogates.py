@@ -53,6 +53,14 @@ def test_a_mistimed_true_response_does_not_leak_in(design, lag):
         assert np.abs(unit_regressors(surrogate_design(design, 2, seed)) @ true).max() < 0.05
 
 
+@pytest.mark.parametrize("count", [2, 12])
+def test_a_fading_true_response_does_not_leak_in_however_many_are_asked_for(count):
+    design = design_of(a_run(200, 1.0), events=blocks(np.arange(0, 200, 40)))
+    true = design.task[0, :, 0] * np.linspace(1.3, 0.7, 200)
+    true /= np.linalg.norm(true - true.mean())
+    assert np.abs(unit_regressors(surrogate_design(design, count, 0)) @ true).max() < 0.01
+
+
 def test_made_up_conditions_meet_the_same_noise(design):
     lags = np.abs(np.subtract.outer(*[np.arange(len(design.run))] * 2))
 
