@@ -145,8 +145,11 @@ def _split(
 
     # The field's own trend tells much of its task-locked part, which leaves less to search for.
     locked = trend_in_task @ design.trend_estimator.T @ field.courses * gain
-    for known, effect, blank in zip(locked, effects - locked @ field.basis, blanks, strict=True):
-        known += task_locked_field(effect, blank, field.basis, field.weights, positions, gain)
+    # Each condition's own map, since a mixture would hold the regions of all.
+    maps = zip(design.unmix @ (effects - locked @ field.basis), design.unmix @ blanks, strict=True)
+    found = [task_locked_field(*pair, field.basis, field.weights, positions, gain) for pair in maps]
+    if found:
+        locked += np.linalg.lstsq(design.unmix, np.array(found))[0]
     return courses * gain + design.task @ locked, gain, own
 
 

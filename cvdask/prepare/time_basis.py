@@ -17,6 +17,8 @@ class TimeBasis:
     """The responses, mixed so that `effect` is their least-squares estimator."""
     effect: Array
     """What the responses add to `slow`, orthonormal."""
+    unmix: Array
+    """(condition, column): from coefficients of `effect` to each condition's, with equal noise."""
     blank: Array
     """Estimators with the task's spectrum that the task does not reach.
 
@@ -35,6 +37,8 @@ def time_basis(times: Array, task: Array, nuisance: Array) -> TimeBasis:
     added = _without(task, slow)
     mixture = _orthonormaliser(added)
     effect = added @ mixture
+    size = np.linalg.norm(mixture, axis=1)
+    unmix = mixture[size > 1e-3] / size[size > 1e-3, None]
 
     quadrature = np.fft.irfft(1j * np.fft.rfft(effect, axis=0), len(times), axis=0)
     blank = _without(_without(quadrature, slow), effect)
@@ -44,8 +48,10 @@ def time_basis(times: Array, task: Array, nuisance: Array) -> TimeBasis:
     trend = trend @ _orthonormaliser(_without(trend, effect))
     # A trend that looks like the task can't be told from it, and is left alone.
     trend = trend[:, ((effect.T @ trend) ** 2).sum(axis=0) < 0.5]
-    freedom = len(times) - 1 - slow.shape[1] - round((effect**2).sum())
-    return TimeBasis(slow, task @ mixture, effect, blank, trend, _without(trend, effect), freedom)
+    freedom = len(times) - 1 - slow.shape[1] - effect.shape[1]
+    return TimeBasis(
+        slow, task @ mixture, effect, unmix, blank, trend, _without(trend, effect), freedom
+    )
 
 
 def _without(columns: Array, basis: Array) -> Array:
@@ -53,14 +59,12 @@ def _without(columns: Array, basis: Array) -> Array:
 
 
 def _orthonormaliser(columns: Array) -> Array:
-    """Of all orthonormal mixtures of the columns, the one nearest to them.
+    """The mixture that makes the columns orthonormal.
 
-    So each condition's effect map keeps its own regions. The columns may be dependent, since one
-    run may lack what tells two conditions apart.
+    They may be dependent, since one run may lack what tells two conditions apart.
     """
     _, strength, axes = np.linalg.svd(columns, full_matrices=False)
-    axes, strength = axes[strength > 1e-4], strength[strength > 1e-4]
-    return ((axes.T / strength) @ axes)[:, np.linalg.norm(axes, axis=0) > 1e-3]
+    return axes[strength > 1e-4].T / strength[strength > 1e-4]
 
 
 def _unit_columns(columns: Array) -> Array:
