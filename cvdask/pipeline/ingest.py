@@ -42,7 +42,7 @@ def ingest_series(series: Series, design: Design, path: Path, settings: Settings
     # BLAS gets one thread, so that the store does not depend on the number of cores.
     with threadpool_limits(1), ExitStack() as spools:
         spools.callback(lambda: _close(runs))
-        runs, motion = realign(runs, grid, settings, scratch, notes)
+        runs, motion = realign(runs, settings, scratch, threads, notes)
         found = np.concatenate([run.valid for run in runs]) | ~design.valid
         design = amend_design(design, found, motion)
         notes = Notes([*notes, *design.notes])

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from cvdask.errors import InputError
 from cvdask.io.loading import LoadedRun
+from cvdask.io.threads import in_threads
 from cvdask.notes import Notes
+from cvdask.pipeline.load import volumes_text
 from cvdask.prepare.motion import Gauge, Head, Lattice, fill_holes, movement_of, rigid_matrix
 from cvdask.prepare.registration import Registrar
 from cvdask.records import Array, Grid
@@ -20,19 +23,21 @@ _PLAIN_MOTION = 0.5
 _OUT_OF_LINE = 0.9
 
 _LEAST_SLICES = 4
+_RESLICE_BYTES = 64  # For each voxel of a volume, with the temporaries.
 _CHECKED_VOLUMES = 40
 _CHECK_BLUR = 2.0
 _LEAST_CORRELATION = 0.7
 
 
 def realign(
-    runs: list[LoadedRun], grid: Grid, settings: Settings, scratch: Path, notes: Notes
+    runs: list[LoadedRun], settings: Settings, scratch: Path, threads: int, notes: Notes
 ) -> tuple[list[LoadedRun], Array | None]:
     """The runs in one position, and the (time, 6) motion; the same runs and None if none is undone.
 
     The motion takes the head from the reference to each volume: shifts in millimetres along the
     world's x, y and z, then turns in radians about the image's centre. Replaced runs are closed.
     """
+    grid = runs[0].grid
     matrices: list[Array] | None = None
     if settings.motion_transforms:
         matrices = _given(runs, grid, settings, notes)
@@ -42,7 +47,7 @@ def realign(
     if matrices is None:
         _check(runs, grid, cure, notes)
         return runs, None
-    runs = [_moved(run, stack, scratch) for run, stack in zip(runs, matrices, strict=True)]
+    runs = [_moved(run, stack, scratch, threads) for run, stack in zip(runs, matrices, strict=True)]
     _check(runs, grid, cure, notes)
     centre = grid.affine[:3] @ np.r_[(np.array(grid.shape) - 1) / 2, 1]
     in_world = grid.affine @ np.concatenate(matrices) @ np.linalg.inv(grid.affine)
@@ -69,12 +74,12 @@ def _estimated(runs: list[LoadedRun], grid: Grid, notes: Notes) -> list[Array] |
         return None
     head, registrar = found
     tracks = [registrar.track(_reader(run), np.flatnonzero(run.valid).tolist()) for run in runs]
-    for run, track in zip(runs, tracks, strict=True):
-        if track.lost:
-            notes.warn(
-                f"{track.lost} volumes of {run.run.names[0]} match the reference badly, even after "
-                "registration. Look at them, and leave them out with --censor."
-            )
+    lost = [np.isin(range(len(r.valid)), t.lost) for r, t in zip(runs, tracks, strict=True)]
+    if which := volumes_text(lost):
+        notes.warn(
+            f"Unlike the reference, even after registration: {which}. "
+            "Look at them, and leave them out with --censor."
+        )
     real = registrar.beyond_noise(tracks)
     if not real.any():
         notes.say("Motion was not corrected: the head is still, as far as the images can show.")
@@ -142,14 +147,19 @@ def _to_indices(movements: Array, head: Head) -> Array:
     return np.linalg.inv(to_reference @ scale) @ scale
 
 
-def _moved(run: LoadedRun, matrices: Array, scratch: Path) -> LoadedRun:
+def _moved(run: LoadedRun, matrices: Array, scratch: Path, threads: int) -> LoadedRun:
     from cvdask.prepare.reslice import reslice
 
-    volumes = (
-        reslice(run.volume(time), matrix, run.grid.slice_axis) if valid else run.volume(time)
-        for time, (matrix, valid) in enumerate(zip(matrices, run.valid, strict=True))
-    )
-    moved = run.with_volumes(volumes, scratch)
+    def move(time: int) -> Array:
+        volume = run.volume(time)
+        return reslice(volume, matrices[time], run.grid.slice_axis) if run.valid[time] else volume
+
+    def volumes() -> Iterator[Array]:
+        times, size = range(len(matrices)), _RESLICE_BYTES * math.prod(run.grid.shape)
+        for begin in times[::threads]:
+            yield from in_threads(move, times[begin : begin + threads], threads, size)
+
+    moved = run.with_volumes(volumes(), scratch)
     run.close()
     return moved
 
@@ -160,11 +170,18 @@ def _check(runs: list[LoadedRun], grid: Grid, cure: str, notes: Notes) -> None:
     if not head.free.any():
         return
     gauge = Gauge(head.values, head.slopes, head.free, np.ones(len(head.values)))
+
+    def plain_movement(values: Array) -> Array:
+        movement, left = gauge.read(values)
+        return movement * (
+            np.abs(movement) > 3 * gauge.errors(left.var() * head.lattice.redundancy)
+        )
+
     movements = []
     for number, run in enumerate(runs):
         times = _spread_times(run, max(8, _CHECKED_VOLUMES // len(runs)))
         samples = np.array([head.lattice.sample(_reader(run)(time)) for time in times])
-        movements.append(np.array([gauge.read(values)[0] for values in samples]))
+        movements.append(np.array([plain_movement(values) for values in samples]))
         typical = np.median(samples, axis=0)
         gap = head.distance(np.median(movements[-1], axis=0) - np.median(movements[0], axis=0))
         alike = typical.std() > 0 and np.corrcoef(typical, head.values)[0, 1] > _LEAST_CORRELATION

@@ -16,6 +16,8 @@ from cvdask.records import Array, Grid
 _POINTS = 12_000
 # The least spread of a blurred image, as a share of its mean, that counts as an object.
 _LEAST_CONTRAST = 0.15
+# In voxels. A movement that the images show no better than this is taken to be 0.
+_WORST_ERROR = 0.2
 
 
 def rigid_matrix(movement: Array, pivot: Array) -> Array:
@@ -74,8 +76,10 @@ class Lattice:
         # Blurred values at the image's border don't move with the head, so keep away from it.
         margin = np.where(shape >= 12, 2, shape >= 4)
         steps = np.clip((shape - 1 - 2 * margin) / 5, 1, step)
-        self.grid, self.spacing = grid, steps * grid.voxel_size
+        self.grid = grid
         self.widths = np.maximum(np.minimum(width, np.maximum(shape / 8, 1)), steps / 2.2)
+        self.redundancy = max(1.0, np.prod((2 * np.sqrt(np.pi) * self.widths / steps)[shape > 1]))
+        """How many points share their noise, through the blur."""
         counts = ((shape - 1 - 2 * margin) / steps + 1e-9).astype(int) + 1
         first = (shape - 1 - (counts - 1) * steps) / 2
         self.axes = [first[k] + steps[k] * np.arange(counts[k]) for k in range(3)]
@@ -116,13 +120,24 @@ class Head:
         slopes = [lattice.slopes(volume, self.pivot) for volume in volumes]
         # Structure is what one volume shares with another: not noise, nor a passing response.
         shared = np.array([_cosines(slopes[0], other) for other in slopes[1:]])
-        contrast = min(lattice.sample(volume).std() for volume in volumes)
-        self.free = (shared.max(axis=0, initial=0) > 0.5) & (contrast > _LEAST_CONTRAST)
+        samples = np.array([lattice.sample(volume) for volume in volumes])
+        has_object = samples.std(axis=1).min() > _LEAST_CONTRAST
+        self.free = (shared.max(axis=0, initial=0) > 0.5) & has_object
         self.slopes = slopes[0]
+        if self.free.any():
+            self.free &= self._errors(samples[1:]) < _WORST_ERROR
 
     def distance(self, movement: Array) -> float:
         """How far a small movement takes the head's tissue: the root mean square, in voxels."""
         return float(np.sqrt(movement @ self.metric @ movement))
+
+    def _errors(self, samples: Array) -> Array:
+        """How far noise alone moves each reading, in voxels. A dead voxel is structure too."""
+        gauge = Gauge(self.values, self.slopes, self.free, np.ones(len(self.values)))
+        left = [gauge.read(values)[1].var() for values in samples]
+        # Slow noise hides in the nearest volume, and large movements swell the others.
+        variance = min(np.median(left), 10 * min(left)) * self.lattice.redundancy
+        return gauge.errors(variance) * np.sqrt(np.diag(self.metric))
 
 
 class Gauge:
@@ -141,10 +156,13 @@ class Gauge:
 
     def read(self, values: Array) -> tuple[Array, Array]:
         """The movement, and what it leaves unexplained. The images' gains may differ."""
-        fit = self._estimator @ (values - self._values)
-        movement = np.zeros(6)
-        movement[self._free] = fit[:-2]
-        return movement, (values - self._values - fit @ self._terms) * self._known
+        change, movement = values - self._values, np.zeros(6)
+        movement[self._free] = self._estimator[:-2] @ change
+        return movement, self.unexplained(change)
+
+    def unexplained(self, changes: Array) -> Array:
+        """What no small movement and no gain explains of (..., point) changes."""
+        return (changes - changes @ self._estimator.T @ self._terms) * self._known
 
     def errors(self, variance: float) -> Array:
         """The standard errors of a reading, if the points had independent noise."""

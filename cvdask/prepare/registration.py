@@ -13,6 +13,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
 from cvdask.prepare.motion import Gauge, Head, Lattice, blur, movement_of, rigid_matrix
 from cvdask.records import Array
@@ -21,10 +22,11 @@ from cvdask.records import Array
 _LINEAR_RANGE = 0.15
 _FAR = 0.7
 _SETTLED = 0.1
-_NEGLIGIBLE = 0.02
+_NEGLIGIBLE, _STILL = 0.02, 0.05
 _WIDE_BLUR = 3.0
 
 _ROUNDS, _ITERATIONS = 10, 3
+_WEIGHED_VOLUMES, _REWEIGHTINGS = 100, 8
 _LEAST_OVERLAP = 0.2
 _LEAST_MATCH = 0.8
 _SHIFTS = np.arange(6) < 3
@@ -38,8 +40,8 @@ class Track:
     """(volume, 6): about the head's pivot, from a point of the volume to that of the reference."""
     errors: Array
     """(6,) the standard errors of one volume's movement."""
-    lost: int
-    """How many volumes match the reference badly even so."""
+    lost: list[int]
+    """The times of volumes that match the reference badly. Each gets the last good one's place."""
 
 
 @dataclass(eq=False)
@@ -64,33 +66,38 @@ class Registrar:
     def track(self, read: Callable[[int], Array], times: Sequence[int]) -> Track:
         """Follow the head through the finite magnitude volumes `read(time)`."""
         head, lattice = self._head, self._head.lattice
-        poses, variance, lost = self._find_poses(read, times)
-        typical = np.median(variance[head.values >= np.median(head.values[head.values >= 1]) / 2])
-        weights = (1 / np.maximum(variance / (3 * typical + 1e-300), 1)) ** 2
-        movements = []
+        poses, residuals, lost = self._find_poses(read, times)
+        weights, variance = self._weights(residuals)
+        movements, matrix = [], np.eye(4)
         for pose in poses:
             gauge = self._gauge(pose.matrix, read(pose.times[0]), weights)
             for time in pose.times:
-                step = rigid_matrix(gauge.read(lattice.sample(read(time)))[0], head.pivot)
-                movements.append(movement_of(pose.matrix @ step, head.pivot))
-        # Blurring makes neighbouring points share their noise.
-        shared = np.prod(2 * np.sqrt(np.pi) * lattice.widths * lattice.grid.voxel_size)
-        errors = gauge.errors(typical * max(1, shared / lattice.spacing.prod()) / 2)
-        return Track(np.array(movements), errors, lost)
+                if time not in lost:
+                    step = gauge.read(lattice.sample(read(time)))[0]
+                    matrix = pose.matrix @ rigid_matrix(step, head.pivot)
+                movements.append(movement_of(matrix, head.pivot))
+        return Track(np.array(movements), gauge.errors(variance * lattice.redundancy / 2), lost)
 
     def beyond_noise(self, tracks: Sequence[Track]) -> Array:
-        """(6,) whether each kind of movement is ever beyond noise, and large enough to matter."""
+        """(6,) whether each kind of movement is ever beyond noise, and large enough to matter.
+
+        In a still head the largest "movement" is a trace of the response, which as a confound
+        would explain the task away.
+        """
         reach = np.max([np.abs(track.movements).max(axis=0) for track in tracks], axis=0)
         errors = np.max([track.errors for track in tracks], axis=0)
-        return (reach > 5 * errors) & (reach * np.sqrt(np.diag(self._head.metric)) > _NEGLIGIBLE)
+        voxels = reach * (reach > 5 * errors) * np.sqrt(np.diag(self._head.metric))
+        return (voxels > _NEGLIGIBLE) & (voxels.max() > _STILL)
 
     def _find_poses(
         self, read: Callable[[int], Array], times: Sequence[int]
-    ) -> tuple[list[_Pose], Array, int]:
-        """The poses, each point's variance that motion leaves, and the count of bad matches."""
+    ) -> tuple[list[_Pose], Array, list[int]]:
+        """The poses, what motion leaves of some volumes, and the times of bad matches."""
         head = self._head
-        poses, lost, trusted = [_Pose(np.eye(4))], 0, np.eye(4)
-        total, squares = np.zeros((2, len(head.values)))
+        poses, lost, trusted = [_Pose(np.eye(4))], [], np.eye(4)
+        # Not a stride, which could fall in step with the task.
+        kept = set(np.random.default_rng(0).permutation(times)[:_WEIGHED_VOLUMES].tolist())
+        residuals = []
         gauge = self._gauge(trusted, read(times[0]))
         for time in times:
             volume = read(time)
@@ -108,12 +115,29 @@ class Registrar:
                     trusted, gauge = matrix, candidate
                     poses.append(_Pose(matrix))
                 else:
-                    lost, left = lost + 1, np.zeros_like(left)
+                    lost.append(time)
+                    left = np.zeros_like(left)
             poses[-1].times.append(time)
-            total += left
-            squares += left**2
-        variance = np.maximum(squares / len(times) - (total / len(times)) ** 2, 0)
-        return [pose for pose in poses if pose.times], variance, lost
+            if time in kept:
+                residuals.append(left)
+        return [pose for pose in poses if pose.times], np.array(residuals), lost
+
+    def _weights(self, residuals: Array) -> tuple[Array, float]:
+        """Weights that shut out the points that vary more than the head's usual, and that usual.
+
+        A large response sways the first fit, and so hides itself. Each round sways it less.
+        """
+        head = self._head
+        bright = head.values >= np.median(head.values[head.values >= 1]) / 2
+        residuals = residuals - residuals.mean(axis=0)
+        for _ in range(_REWEIGHTINGS):
+            variance = (residuals**2).mean(axis=0)
+            usual = float(np.median(variance[bright]))
+            # A response fades out at the head's edge, just where movement shows best.
+            near = ndimage.maximum_filter(variance.reshape(head.lattice.shape), 3).ravel()
+            weights = np.maximum(np.sqrt(variance * near) / (2 * usual + 1e-300), 1) ** -2
+            residuals = Gauge(head.values, head.slopes, head.free, weights).unexplained(residuals)
+        return weights, usual
 
     def _gauge(self, matrix: Array, volume: Array, weights: Array | None = None) -> Gauge:
         head = self._head
