@@ -62,7 +62,7 @@ def _choice(*names: str) -> Kind:
 
 def _text(metavar: str) -> Kind:
     def convert(value: Any) -> str:
-        if isinstance(value, bool) or not isinstance(value, str | int) or value == "":
+        if isinstance(value, bool) or not isinstance(value, str | numbers.Integral) or value == "":
             raise TypeError
         return str(value)
 
@@ -96,7 +96,7 @@ def _voxel(value: Any) -> tuple[int, ...]:
 
 
 SWITCH = Kind("", "true or false", _switch)
-FILE = Kind("FILE", "a file", _source)
+FILE = Kind("FILE", "a file, or in Python an image, array or DataFrame", _source)
 FOLDER = Kind("DIR", "a folder", os.fspath)
 PARCELS = Kind("N|FILE", "a count from 1 to 1000000, or an atlas file", _parcels)
 VOXEL = Kind("X,Y,Z", "three voxel indices, such as 12,30,0", _voxel)
@@ -306,7 +306,9 @@ def _convert(name: str, value: Any) -> Any:
     about = FIELDS[name].metadata
     kind: Kind = about["kind"]
     many = about.get("many", False)
-    listed = many and isinstance(value, list | tuple)
+    if many and kind is not FILE and hasattr(value, "tolist"):
+        value = value.tolist()
+    listed = many and isinstance(value, list | tuple | range)
     if listed and kind is VOXEL and value and isinstance(value[0], numbers.Integral):
         listed = False
     converted = []

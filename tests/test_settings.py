@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 
 from cvdask import InputError
@@ -39,3 +40,12 @@ def test_a_misspelt_or_misplaced_setting_is_refused():
 def test_settings_turn_back_into_flags():
     values = {"mag": ["a", "b"], "shift": -6.0, "report": False, "draws": [[1, 2, 0]], "tr": None}
     assert " ".join(arguments(values)) == "--mag a --mag b --shift -6.0 --no-report --draws 1,2,0"
+
+
+def test_arrays_and_ranges_serve_as_lists():
+    for volumes in (np.arange(3), range(3), list(np.arange(3))):
+        assert Settings.parse({"censor": volumes}).censor == ("0", "1", "2")
+    assert Settings.parse({"draws": np.array([1, 2, 3])}).draws == ((1, 2, 3),)
+    assert Settings.parse({"draws": np.eye(3, dtype=int)[:2]}).draws == ((1, 0, 0), (0, 1, 0))
+    with pytest.raises(InputError, match="--censor"):
+        Settings.parse({"censor": np.array([True, False])})

@@ -109,6 +109,7 @@ def _fit_cohort(
     client: Any,
 ) -> Path:
     from cvdask.output.picture import draw_map
+    from cvdask.output.report.group import write_group_page
 
     space = {"space": alignment.space} if alignment.space else {}
     layout = Layout(folder, unit_name(_shared(units[0]) | space))
@@ -131,6 +132,7 @@ def _fit_cohort(
         export_maps(maps, aside)
         if settings.report:
             draw_map(maps, aside.path("map.png"))
+            write_group_page(aside, maps)
         receipt.write(aside)
     return layout.maps
 

@@ -1,6 +1,7 @@
 """Flags in, messages out. Each command imports its work late, so that `--help` is quick."""
 
 import errno
+import gc
 import os
 import signal
 import sys
@@ -85,4 +86,8 @@ def main() -> None:
     signal.signal(signal.SIGTERM, _interrupt)
     if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) == signal.SIG_DFL:
         signal.signal(signal.SIGHUP, _interrupt)
-    sys.exit(execute())
+    # Imports make a million objects and no garbage: collecting then, or at the exit, is time lost.
+    gc.set_threshold(50_000)
+    status = execute()
+    gc.freeze()
+    sys.exit(status)
