@@ -7,13 +7,15 @@ from numpy.typing import DTypeLike
 
 from cvdask.model.paper import kernel
 from cvdask.model.paper.basis import Basis
-from cvdask.model.paper.layout import BLOCK, ROWS, SHARED, STATE, SUMS, TOTALS, WORK
+from cvdask.model.paper.layout import BLOCK, ROWS, SHARED, SPATIAL, STATE, SUMS, TOTALS, WORK
 from cvdask.numerics.random import LANES, new_stream
 from cvdask.records import Array, Columns
 
 _FLUSH = 256
 """Iterations after which the float32 totals are moved into float64."""
 
+_WALK_CHANCE = 1 / 8
+"""How often the field takes a walk. A chain that has to sample on takes one every iteration."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,15 +62,17 @@ class Chain:
         for name, value in (constants | {"tau2": start.tau2, "kappa": start.kappa}).items():
             self.shared[name] = value
         size, padded = len(target.basis.roughness), len(self.blocks) * LANES
-        delta = np.zeros(-(-size // ROWS) * ROWS)
-        self.delta = delta[:size]
+        self._walks = size > 0 and target.shared["prior"] == SPATIAL
+        self.shared["walk_chance"] = self._walks * _WALK_CHANCE
+        deltas = np.zeros((2, -(-size // ROWS) * ROWS))
+        self.delta = deltas[0, :size]
         self.delta[:] = start.delta
-        basis = _aligned(len(delta) * padded, np.float32).reshape(-1, padded)
+        basis = _aligned(deltas.shape[1] * padded, np.float32).reshape(-1, padded)
         basis[:size, : self._voxels] = target.basis.vectors
-        work, scratch = _aligned(1, WORK), _aligned(3 * padded, np.float32).reshape(3, -1)
+        work, scratch = _aligned(1, WORK), _aligned(4 * padded, np.float32).reshape(4, -1)
         work["stream"] = new_stream(seed)
         roughness = target.basis.roughness
-        self._arguments = self.blocks, self.shared, basis, roughness, delta, work, *scratch
+        self._arguments = self.blocks, self.shared, basis, roughness, deltas, work, scratch
         self._totals = np.zeros(self.blocks["totals"].shape)
         self._kept = 0
         self._traced = np.zeros(0, int) if traced is None else traced
@@ -84,6 +88,8 @@ class Chain:
     def advance(self, batches: int, length: int) -> Array:
         """Run on, and return each batch's (batch, voxel) mean probabilities."""
         tracing = len(self._traced) > 0 and self._kept == 0
+        if self._kept:
+            self.shared["walk_chance"] = self._walks
         recent = self.blocks["totals"]
         means = np.zeros((batches, len(self.blocks), LANES))
         for batch in means:

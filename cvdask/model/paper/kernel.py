@@ -34,6 +34,10 @@ _TAU2_RANGE = 1e-10, 1e16
 _KAPPA_STEP = 3.0
 """The standard deviation of a proposed change in log kappa."""
 
+_WALK_STEPS = 16
+_TURN, _STRETCH = 0.04, 0.25
+"""The typical proposed change in each part of delta's direction, and in the log of its length."""
+
 
 @kernel
 def sweep(
@@ -41,17 +45,24 @@ def sweep(
     shared: Array,
     basis: Array,
     roughness: Array,
-    delta: Array,
+    deltas: Array,
     work: Array,
-    field: Array,
-    tail: Array,
-    variates: Array,
+    scratch: Array,
     iterations: int,
 ) -> None:
-    """Run on, in place, and add to the blocks' totals. `field` to `variates` are scratch."""
-    s, w = shared[0], work[0]
+    """Run on, in place, and add to the blocks' totals.
+
+    `deltas` is delta and a spare row. `scratch` is four rows, each as long as the blocks.
+    """
+    s, w, delta = shared[0], work[0], deltas[0]
+    field, tail, variates = scratch[0], scratch[1], scratch[2]
     shape = s["variance_shape"] + s["axes"] * s["degrees_of_freedom"] / 2
     for _ in range(iterations):
+        if s["walk_chance"] > 0 and random.draw_uniform(w["stream"]) < s["walk_chance"]:
+            for k in range(len(blocks)):
+                weigh_response(blocks[k], w, s)
+                keep_evidence(scratch[2], scratch[3], w, k)
+            walk_field(delta, deltas[1], roughness, basis, scratch, w, s)
         if s["prior"] == APPENDIX:
             draw_appendix_probit(field, blocks, w, s)
         else:
@@ -276,14 +287,88 @@ def draw_field(delta: Array, roughness: Array, w: Any, s: Any) -> None:
         widening *= before / after
     if random.draw_uniform(w.stream) * math.sqrt(widening) < math.exp(gain):
         s.kappa = proposed
-    rate = s.kappa_rate
     for j in range(len(delta)):
         if j % LANES == 0:
             random.fill_normal(w.stream, w.error)
         variance = 1 / (0.5 + s.kappa * roughness[j])
         delta[j] = variance * delta[j] / 2 + math.sqrt(variance) * w.error[j % LANES]
+    draw_kappa(s.kappa_shape + len(delta) / 2, _kappa_rate(delta, roughness, s), w, s)
+
+
+@inlined
+def _kappa_rate(delta: Array, roughness: Array, s: Any) -> float:
+    rate = s.kappa_rate
+    for j in range(len(roughness)):
         rate += roughness[j] * delta[j] * delta[j] / 2
-    s.kappa = max(random.draw_gamma(w.stream, s.kappa_shape + len(delta) / 2) / rate, 1e-30)
+    return rate
+
+
+@inlined
+def draw_kappa(shape: float, rate: float, w: Any, s: Any) -> None:
+    """kappa from a gamma distribution."""
+    s.kappa = max(random.draw_gamma(w.stream, shape) / rate, 1e-30)
+
+
+@inlined
+def keep_evidence(pro: Array, con: Array, w: Any, k: int) -> None:
+    """The likelihoods of gamma = 1 and gamma = 0, scaled to a sum of 1."""
+    for i in range(LANES):
+        scale = _ONE / (w.occam[i] + w.chance[i])
+        pro[_at(k, i)], con[_at(k, i)] = w.occam[i] * scale, w.chance[i] * scale
+
+
+@inlined
+def walk_field(
+    delta: Array, trial: Array, roughness: Array, basis: Array, scratch: Array, w: Any, s: Any
+) -> None:
+    """Metropolis steps on delta, with kappa, z, gamma and beta integrated out; then kappa.
+
+    Given z, delta moves by about 1.4 an iteration. Its prior has Cauchy tails, and where the field
+    can part the active voxels from the rest its length is in the hundreds or more. These steps
+    are in proportion to that length.
+    """
+    probit, tail, pro, con = scratch[0], scratch[1], scratch[2], scratch[3]
+    shape, held, stretch = s.kappa_shape + len(roughness) / 2, -math.inf, 0.0
+    for j in range(len(delta)):
+        trial[j] = delta[j]
+    for _ in range(1 + _WALK_STEPS):  # The first is to delta itself, and is always taken.
+        set_probit(probit, s, basis, trial)
+        set_tail(tail, probit)
+        fit = _ZERO
+        for v in range(tail.size):
+            on, off, likely = pro[v], con[v], probit[v] > _ZERO
+            more, less = (on if likely else off), (off if likely else on)
+            fit += functions.log(more + tail[v] * (less - more))
+        density = fit - shape * math.log(_kappa_rate(trial, roughness, s))
+        if math.log(random.draw_uniform(w.stream)) < density - held + len(roughness) * stretch:
+            held = density
+            for j in range(len(delta)):
+                delta[j] = trial[j]
+        stretch = _propose(trial, delta, len(roughness), w)
+    draw_kappa(shape, _kappa_rate(delta, roughness, s), w, s)
+
+
+@inlined
+def _propose(trial: Array, delta: Array, size: int, w: Any) -> float:
+    """Turn and stretch delta at random, and return the log of the stretch.
+
+    The move is symmetric in the direction and the log length, whose Jacobian is length^size.
+    """
+    before, after, boldness, stretch = 1e-60, 1e-60, 1.0, 0.0
+    for j in range(size):
+        before += delta[j] * delta[j]
+    for j in range(size):
+        if j % (LANES - 2) == 0:
+            random.fill_normal(w.stream, w.error)
+        if j == 0:
+            boldness = math.exp(w.error[LANES - 1])
+            stretch = _STRETCH * boldness * w.error[LANES - 2]
+        trial[j] = delta[j] + _TURN * boldness * math.sqrt(before) * w.error[j % (LANES - 2)]
+        after += trial[j] * trial[j]
+    stretch = clip(stretch, -5.0, 5.0)
+    for j in range(size):
+        trial[j] *= math.exp(stretch) * math.sqrt(before / after)
+    return stretch
 
 
 @inlined
@@ -303,7 +388,7 @@ def draw_appendix_probit(probit: Array, blocks: Array, w: Any, s: Any) -> None:
 def draw_appendix_kappa(w: Any, s: Any) -> None:
     """kappa given eta, as if the voxels' eta were independent."""
     rate = s.kappa_rate + _drain(w.eta_square) / (2 * s.kappa)
-    s.kappa = max(random.draw_gamma(w.stream, s.kappa_shape + s.voxels / 2) / rate, 1e-30)
+    draw_kappa(s.kappa_shape + s.voxels / 2, rate, w, s)
 
 
 @inlined

@@ -56,12 +56,12 @@ ROWS = 4
 
 SHARED = np.dtype(
     [("prior", "i8"), ("axes", "i8"), ("voxels", "i8")]
-    + [(name, "f8") for name in ("degrees_of_freedom", "psi", "tau2", "kappa")]
+    + [(name, "f8") for name in ("degrees_of_freedom", "psi", "tau2", "kappa", "walk_chance")]
     + [(name, "f8") for name in ("kappa_shape", "kappa_rate", "tau2_shape", "tau2_scale")]
     + [(name, "f8") for name in ("variance_shape", "variance_scale", "rho_precision")]
 )
 """A region's constants, its tau^2 and kappa, and the priors' parameters.
 
 tau^2 and sigma^2 are inverse gamma and each part of rho is normal. Zeros give the paper's
-improper priors.
+improper priors. `walk_chance` is the share of iterations that begin with `kernel.walk_field`.
 """

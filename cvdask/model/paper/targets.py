@@ -17,6 +17,9 @@ TAU2_PRIOR = {"tau2_shape": 1.0, "tau2_scale": 9.0}
 It weighs as much as one active complex voxel with an effect of 3 standard errors in each part.
 """
 
+_START_Z = 4.0
+"""The first chain's field starts as near as it can to this at clear voxels, and minus it elsewhere."""
+
 
 def typical_error(region: Region, contrast: int) -> float:
     """The median standard error of the region's effects, in scanner units: the unit of tau."""
@@ -55,7 +58,9 @@ def start_for(region: Region, target: Target, chain: int, seed: np.random.SeedSe
     # The appendix's kappa is a slow random walk over its prior, so it starts at the prior's mean.
     kappa = shared["kappa_shape"] / shared["kappa_rate"] if shared["prior"] == APPENDIX else 1.0
     if chain == 0:
-        return Start(clear, rho, 1.0, tau2, kappa)
+        # At delta = 0 lies a minor mode, which a large kappa would hold the chain in.
+        delta = target.basis.vectors @ (np.where(clear, _START_Z, -_START_Z) - shared["psi"])
+        return Start(clear, rho, 1.0, tau2, kappa, delta)
     rng = np.random.default_rng(seed)
     size = len(target.basis.roughness)
     return Start(
