@@ -50,6 +50,7 @@ _BRAIN_VOLUMES = 120
 MADE_UP = {"events": (1, 24), "blocks": (15, 6)}
 """The seconds that a made-up event lasts, and how many a run has."""
 HAXBY_RUNS = {"one run": 1, "eight runs": 8}
+_BY_SLICE = "--by-slice"
 _HAXBY_SHIFT = -6
 _HAXBY_SECONDS = 280
 
@@ -68,7 +69,7 @@ def realistic(case: str, seed: int, methods: Sequence[str]) -> Rows:
     results = list(on_simulation(simulation, methods, Tuning(49, True, 0.11, 0.5), None, (0, 1.5)))
     if "polar" in methods:
         maps = fit_simulation(simulation, by_slice=True)
-        results.append(Result("polar", maps["active"].values, "--by-slice", maps))
+        results.append(Result("polar", maps["active"].values, _BY_SLICE, maps))
     rows = []
     for result in results:
         row = _counts(simulation.active, result) | _qualities(simulation, result)
@@ -152,7 +153,8 @@ def _qualities(simulation: Simulation, result: Result) -> dict[str, float]:
     at_fdr = mark(probability[:, None], 0.5, FDR)[:, 0]
     classes = np.digitize(probability, BINS[1:-1])
     parcel = maps["parcel"]
-    border = ndimage.maximum_filter(parcel, 3) != ndimage.minimum_filter(parcel, 3)
+    around = (3, 3, 1 if result.variant == _BY_SLICE else 3)
+    border = ndimage.maximum_filter(parcel, around) != ndimage.minimum_filter(parcel, around)
     row = {
         "fdr share": (at_fdr & ~truth.ravel()).sum() / max(at_fdr.sum(), 1),
         "fdr least": probability[at_fdr].min(initial=1),

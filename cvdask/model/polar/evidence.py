@@ -7,24 +7,21 @@ import numpy as np
 from cvdask.model.polar.ising import Ising, settle
 from cvdask.model.polar.lattice import Lattice
 from cvdask.model.polar.slab import likelihood_ratios, normal_scores, slab_for
+from cvdask.model.polar.smoothness import area_toll, cluster_doubt, tempered_variance
 from cvdask.records import Array, Columns
 
-LONE_ODDS = -6.5
-"""The prior log odds of a voxel none of whose neighbours responds."""
-TIE = 13.4
-"""What they gain when all of its neighbours do."""
+_PLANE, _VOLUME = (-6.5, 13.3), (-6.7, 13.65)
+"""The prior log odds of a voxel with no responding neighbour, and their gain if all respond."""
 
 _PRIOR_VOXELS = 10.0
-"""The slab's prior weights count for as much as this many responding voxels."""
-_UNLEARNED = 0.1
+"""The slab's prior directions count for as much as this many responding voxels."""
+_PRIOR_SIZES = 0.2
+"""Its prior sizes count for this share of that."""
+_UNLEARNED = 0.04
 """The share of the weights whose direction is left to the prior, so that a rare one can show."""
 _ROUNDS = 16
-_SEED_SCORE = 1.1
+_SEED_SCORE = 1.0
 """Learning starts from the voxels whose neighbourhood's mean score is beyond this."""
-_DOUBTED_SCORE = 3.8
-"""Evidence beyond this score is not tempered: noise rarely gets there, however smooth."""
-_AREA_SCORE = 3.7
-"""An area must stand out by this many standard deviations of the noise that it shares."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,40 +32,36 @@ class Evidence:
     scores: Array
     """(voxel, axis) the estimates as standard normal scores."""
     moves: Array
-    """(voxel, 3) if it responds, the chances that the magnitude alone, the phase alone, or both do."""
+    """(voxel, 3) if it responds, the chances of the magnitude alone, the phase alone, and both."""
 
 
 def weigh(found: Columns, lattice: Lattice) -> Evidence:
-    """Find the Bayes factors, with the slab's weights learned by mean-field EM."""
+    """Find the Bayes factors; and find them again if any cluster looks like smooth noise."""
     scores = normal_scores(found["estimate"] / found["error"], found["dof"])
+    first = _learn(found, scores, np.zeros(len(scores)), _seeds(scores, lattice), lattice)
+    doubt = cluster_doubt(first.ising.guess, scores, found["reach"], found["shared"], lattice)
+    return _learn(found, scores, doubt, first.ising.guess, lattice) if doubt.any() else first
+
+
+def _learn(found: Columns, scores: Array, doubt: Array, mean: Array, lattice: Lattice) -> Evidence:
+    """Learn the slab's weights by mean-field EM, from the probabilities `mean`, which it spoils."""
     slab = slab_for(scores.shape[1])
-    toll = _AREA_SCORE**2 / 2 * found["shared"]
-    variance = _tempered_variance(scores, found["reach"])
+    variance, toll = tempered_variance(scores, found["reach"], doubt), area_toll(found["shared"])
     ratios, offset = likelihood_ratios(scores, variance, found["correlation"], toll, slab)
-    offset += LONE_ODDS
-    coupling, mean = TIE * lattice.weights, _seeds(scores, lattice)
-    weight = slab.weight
-    mixing = (1 - _UNLEARNED) * np.eye(len(weight), dtype=np.float32) + _UNLEARNED * slab.turning
+    lone, tie = _VOLUME if lattice.dimensions == 3 else _PLANE
+    offset += lone
+    coupling, weight = tie * lattice.weights, slab.weight
     factor = weight @ ratios
     for _ in range(_ROUNDS):
-        counts = weight * (ratios @ (mean / factor)) + _PRIOR_VOXELS * slab.weight
-        weight = mixing @ (counts / counts.sum())
+        prior = _PRIOR_SIZES * slab.weight + (1 - _PRIOR_SIZES) * (slab.turning @ weight)
+        counts = weight * (ratios @ (mean / factor)) + _PRIOR_VOXELS * prior
+        weight = ((1 - _UNLEARNED) * counts + _UNLEARNED * (slab.turning @ counts)) / counts.sum()
         factor = weight @ ratios
         field = np.log(factor) + offset
         settle(mean, field, lattice.neighbours, coupling)
     kinds = (slab.mean != 0) @ (1, 2) == np.array([[1], [2], [3]])
     moves = ((kinds * weight) @ ratios / factor).T
     return Evidence(Ising(lattice, field, coupling, mean), scores, moves)
-
-
-def _tempered_variance(scores: Array, reach: Array) -> Array:
-    """Neighbours that share noise are not separate witnesses.
-
-    A patch of noise gains evidence by its area and pays the prior by its perimeter. So the
-    evidence is divided by the patch's width, which is 1 + `reach`, up to the doubted score.
-    """
-    doubted = _DOUBTED_SCORE**2 / np.maximum(scores**2, _DOUBTED_SCORE**2)
-    return 1 / (1 - doubted * reach / (1 + reach))
 
 
 def _seeds(scores: Array, lattice: Lattice) -> Array:

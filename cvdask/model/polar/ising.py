@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from cvdask.model.polar.lattice import Lattice
+from cvdask.model.polar.lattice import Lattice, find_clusters
 from cvdask.numerics.functions import clip, exp, f32, log
 from cvdask.numerics.jit import inlined, kernel
 from cvdask.numerics.random import LANES, fill_uniform, new_stream
@@ -53,7 +53,7 @@ class IsingChain:
         self._arrays = (
             *(np.concatenate([values, padding]) for values in (state, odds)),
             *(ising.lattice.colours, neighbours, coupling, chance, coupling.sum(axis=1) / 2),
-            *_clusters(ising.guess > _IN_CLUSTER, neighbours),
+            *_jump_sets(ising),
         )
         self._stream, self._kept, self._traced = new_stream(seed), kept, traced.astype(np.int64)
         self.draws = np.zeros((len(traced), 0), np.float32)
@@ -92,20 +92,11 @@ def _on_grain(values: Array) -> Array:
     return (np.rint(np.clip(values, -_SURE, _SURE) / _GRAIN) * _GRAIN).astype(np.float32)
 
 
-def _clusters(inside: Array, neighbours: Array) -> tuple[Array, Array]:
-    """The voxels of each connected set of two or more, set after set, and where each set ends."""
-    members = np.flatnonzero(inside)
-    label = np.full(len(inside), len(inside))
-    label[members] = members
-    while True:
-        lowest = label[neighbours[members]].min(axis=1, initial=len(inside))
-        lowest = label[np.minimum(lowest, label[members])]
-        if (lowest == label[members]).all():
-            break
-        label[members] = lowest
-    members = members[np.bincount(lowest)[lowest] > 1]
-    sizes = np.unique(label[members], return_counts=True)[1]
-    return members[np.argsort(label[members], kind="stable")], np.cumsum(sizes)
+def _jump_sets(ising: Ising) -> tuple[Array, Array]:
+    """The voxels of each likely cluster of two or more, set after set, and where each set ends."""
+    members, label = find_clusters(ising.guess > _IN_CLUSTER, ising.lattice)
+    sizes, order = np.bincount(label), np.argsort(label, kind="stable")
+    return members[order[sizes[label[order]] > 1]], np.cumsum(sizes[sizes > 1])
 
 
 @inlined
@@ -147,7 +138,9 @@ def _sweep(
     for sweep in range(len(sums) * length):
         if len(ends) and sweep % _SWEEPS_PER_JUMP == 0:
             fill_uniform(stream, for_jumps)
-            _jump(state, odds, neighbours, coupling, chance, half_tie, members, ends, for_jumps, flips)
+            _jump(
+                state, odds, neighbours, coupling, chance, half_tie, members, ends, for_jumps, flips
+            )
         fill_uniform(stream, uniform)
         for colour in range(len(colours) - 1):
             first, size = _index(colours[colour]), np.int32(colours[colour + 1] - colours[colour])

@@ -25,6 +25,7 @@ class Lattice:
     """(voxel, step). Where there is none, the voxel itself, with no weight."""
     weights: Array
     """(voxel, step) float32, symmetric; a voxel's sum to 1 where it has all its neighbours."""
+    dimensions: int
 
 
 def find_steps(voxels: Array, steps: Array) -> Array:
@@ -44,16 +45,34 @@ def linked_axes(voxels: Array, cut_axis: int | None) -> Array:
 
 
 def build_lattice(voxels: Array, cut_axis: int | None) -> Lattice:
-    """Tie voxels that share a face, an edge or a corner, by their inverse squared distance."""
-    colour = (voxels % 2) @ np.array([1, 2, 4])
+    """Tie each voxel to the 8 around it in a plane, or to the 6 that share a face in a volume.
+
+    More would wear away the edges and corners of a region: of 26, most lie outside it there.
+    """
+    axes = linked_axes(voxels, cut_axis)
+    steps, colour = _STEPS[~_STEPS[:, ~axes].any(axis=1)], (voxels % 2) @ np.array([1, 2, 4])
+    if axes.all():
+        steps, colour = steps[np.abs(steps).sum(axis=1) == 1], voxels.sum(axis=1) % 2
     order = np.argsort(colour, kind="stable")
-    steps = _STEPS[~_STEPS[:, ~linked_axes(voxels, cut_axis)].any(axis=1)]
     found = find_steps(voxels[order], steps)
     present = found >= 0
-    closeness = (1 / (steps**2).sum(axis=1)).astype(np.float32)
+    closeness = (1 / np.linalg.norm(steps, axis=1)).astype(np.float32)
     weights = present * (closeness / closeness.sum())
     neighbours = np.where(present, found, np.arange(len(voxels), dtype=np.int32)[:, None])
     scale = np.maximum(weights.sum(axis=1), _LEAST_SHARE) ** -0.5
     weights *= scale[:, None] * scale.take(neighbours)
-    colours = np.searchsorted(colour[order], np.arange(9))
-    return Lattice(order, colours, neighbours.view(np.uint32), weights)
+    colours = np.searchsorted(colour[order], np.arange(colour.max() + 2))
+    return Lattice(order, colours, neighbours.view(np.uint32), weights, int(axes.sum()))
+
+
+def find_clusters(inside: Array, lattice: Lattice) -> tuple[Array, Array]:
+    """The voxels that are `inside`, and the number, from 0, of each one's connected set."""
+    members = np.flatnonzero(inside)
+    label, around = np.full(len(inside), len(inside)), lattice.neighbours[members]
+    label[members] = members
+    while True:
+        lowest = label[around].min(axis=1, initial=len(inside))
+        lowest = label[np.minimum(lowest, label[members])]
+        if (lowest == label[members]).all():
+            return members, np.unique(lowest, return_inverse=True)[1]
+        label[members] = lowest
