@@ -22,13 +22,12 @@ _PIECE_VALUES = 1 << 18  # Small enough for the temporaries to stay in the CPU's
 class Part:
     """One file's values in their stored type.
 
-    A row of the spool is one slice of one volume. Volumes go in batches, and within a batch the
-    rows of a slice lie together, so that neither a volume nor a slice's series takes many reads.
+    A row of the spool is one slice of one volume, and the rows of a slice lie together.
     """
 
     spool: Spool
     slices: int
-    batch: int
+    volumes: int
     slope: float
     intercept: float
     stored_sample: Array
@@ -38,8 +37,7 @@ class Part:
 
     def planes(self, times: Array | int, slices: Array | int) -> Array:
         """The stored (plane, voxel) values of some times of one slice, or of the reverse."""
-        batch, within = np.divmod(times, self.batch)
-        return self.spool.read((batch * self.slices + slices) * self.batch + within)
+        return self.spool.read(np.atleast_1d(slices * self.volumes + times))
 
     def stored_volume(self, time: int) -> Array:
         """The stored (slice, voxel) values of one volume."""
@@ -116,6 +114,11 @@ class LoadedRun:
         encoding: Encoding = "magnitude" if self.encoding == "magnitude" else "complex"
         return replace(self, encoding=encoding, parts=(part,))
 
+    def drop_slices(self, first: int) -> None:
+        """Give back the scratch space of the slices from `first` on."""
+        for part in self.parts:
+            part.spool.shorten(first * part.volumes)
+
     def close(self) -> None:
         """Give back the scratch space now, and not when the run is collected."""
         for part in self.parts:
@@ -156,8 +159,7 @@ def _spool(
     extremes = np.full((count, 2), np.nan)
     for time, volume in zip(range(count), volumes, strict=True):
         if time == 0:
-            rows = math.ceil(count / batch) * batch * slices
-            spool = Spool(rows, voxels // slices, _narrow(volume.dtype), scratch)
+            spool = Spool(slices * count, voxels // slices, _narrow(volume.dtype), scratch)
             sample = np.empty((count, len(sampled)), spool.dtype)
             waiting = np.zeros((slices, batch, spool.width), spool.dtype)
         slices_last = np.moveaxis(volume, grid.slice_axis, 2)
@@ -166,10 +168,12 @@ def _spool(
         sample[time] = values[sampled]
         if values.dtype.kind != "c":
             extremes[time] = _extremes(values)
-        waiting[:, time % batch] = values.reshape(slices, -1)
-        if (time + 1) % batch == 0 or time + 1 == count:
-            spool.write(time // batch * batch * slices, waiting.reshape(-1, spool.width))
-    return Part(spool, slices, batch, *scale, sample, extremes)
+        place = time % batch
+        waiting[:, place] = values.reshape(slices, -1)
+        if place + 1 == batch or time + 1 == count:
+            for index, planes in enumerate(waiting):
+                spool.write(index * count + time - place, planes[: place + 1])
+    return Part(spool, slices, count, *scale, sample, extremes)
 
 
 def _narrow(dtype: np.dtype) -> np.dtype:

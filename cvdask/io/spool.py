@@ -24,7 +24,7 @@ class Spool:
     """Rows of one length and type. Threads may read and write different rows at once."""
 
     def __init__(self, rows: int, width: int, dtype: DTypeLike, scratch: Path) -> None:
-        self.rows, self.width, self.dtype = rows, width, np.dtype(dtype)
+        self.width, self.dtype = width, np.dtype(dtype)
         self._row_bytes = width * self.dtype.itemsize
         self._scratch = scratch
         small = rows * self._row_bytes <= IN_MEMORY_BYTES
@@ -62,6 +62,11 @@ class Spool:
                     raise OSError(f"A scratch file in {self._scratch} ends early.")
                 begin, offset = begin + done, offset + done
         return out
+
+    def shorten(self, rows: int) -> None:
+        """Give back the disk space of all but the first rows."""
+        if self._file is not None:
+            self._file.truncate(rows * self._row_bytes)
 
     def close(self) -> None:
         """Give back the memory or the disk space."""

@@ -1,6 +1,5 @@
 """The series store: complex64 as (parcel, voxel, time), one chunk a parcel."""
 
-import math
 import uuid
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, fields
@@ -13,7 +12,6 @@ import zarr
 from cvdask.io import arrays
 from cvdask.io.chunks import Chunks
 from cvdask.io.design_store import read_design, write_design
-from cvdask.io.threads import in_threads
 from cvdask.parcellation import Parcellation
 from cvdask.records import Array, Design, Grid, Run, Series
 
@@ -51,18 +49,12 @@ class Store:
 
 
 def write_store(
-    path: Path, contents: Contents, read_voxels: Callable[[Array], Array], threads: int
+    path: Path, contents: Contents, fill: Callable[[Parcellation, Chunks], None]
 ) -> None:
-    """Write a store, asking `read_voxels` for each parcel's (voxel, time) values."""
+    """Write a store. `fill` must write the chunk of every parcel."""
     group, parcels = zarr.open_group(path, mode="w-"), Parcellation(contents.labels)
     _create_series(group, parcels, len(contents.valid))
-    chunks = Chunks(path / "series")
-    in_threads(
-        lambda number: chunks.write(number, read_voxels(parcels.voxels_of(number))),
-        range(len(parcels)),
-        threads,
-        item_bytes=8 * math.prod(chunks.shape),
-    )
+    fill(parcels, Chunks(path / "series"))
     arrays.write_array(group, "labels", contents.labels, *_SPACE)
     arrays.write_array(group, "valid", contents.valid, "time")
     if contents.motion is not None:

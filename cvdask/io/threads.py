@@ -1,8 +1,8 @@
 """Working through large items side by side, within a bound on memory."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from typing import Any, TypeVar
 
 _BYTES_AT_ONCE = 256 << 20
 
@@ -11,14 +11,24 @@ Result = TypeVar("Result")
 
 
 def in_threads(
-    function: Callable[[Item], Result], items: Iterable[Item], threads: int, item_bytes: int = 1
+    function: Callable[[Item], Result],
+    items: Sequence[Item],
+    threads: int,
+    item_bytes: int = 1,
+    finished: Callable[[Item], None] = lambda item: None,
 ) -> list[Result]:
     """The results in order. After an error or an interrupt, no further item is begun.
 
-    Items of many bytes get fewer threads.
+    Items of many bytes get fewer threads. `finished` hears of an item when it and all before it
+    are done.
     """
     threads = min(threads, _BYTES_AT_ONCE // max(item_bytes, 1))
-    if threads <= 1:
-        return list(map(function, items))
-    with ThreadPoolExecutor(threads) as pool:
-        return list(pool.map(function, items))
+    pool, results = ThreadPoolExecutor(max(threads, 1)), []
+    try:
+        apply: Any = pool.map if threads > 1 else map
+        for item, result in zip(items, apply(function, items), strict=True):
+            results.append(result)
+            finished(item)
+    finally:
+        pool.shutdown(cancel_futures=True)
+    return results

@@ -14,7 +14,6 @@ from cvdask.errors import InputError
 from cvdask.io.images import read_labels
 from cvdask.io.loading import LoadedRun
 from cvdask.io.store import Contents, write_store
-from cvdask.io.threads import in_threads
 from cvdask.notes import Notes
 from cvdask.pipeline.load import load_runs
 from cvdask.pipeline.realign import realign
@@ -49,10 +48,10 @@ def ingest_series(series: Series, design: Design, path: Path, settings: Settings
         mean, sd = _moments(runs)
         mask = compute_mask(mean, sd, notes) if mask is None else mask
 
-        voxels = VoxelSeries(runs, mask, scratch)
+        voxels = VoxelSeries(runs, mask, scratch, threads)
         spools.enter_context(closing(voxels.spool))
         corrected = series.has_phase and settings.phase_correction
-        phases = _transpose(voxels, design if corrected else None, threads)
+        phases = voxels.transpose(design if corrected else None)
         _close(runs)
 
         mask = _usable(mask, voxels, series, motion is not None, notes)
@@ -74,7 +73,7 @@ def ingest_series(series: Series, design: Design, path: Path, settings: Settings
             settings=settings.record(INGEST),
             notes=notes,
         )
-        write_store(path, contents, voxels.read, threads)
+        write_store(path, contents, voxels.store)
 
 
 def _threads() -> int:
@@ -104,13 +103,6 @@ def _moments(runs: list[LoadedRun]) -> tuple[Array, Array]:
         times = np.flatnonzero(run.valid)
         total += moments(map(run.magnitude, times[:: -(-len(times) // wanted)]))
     return total[0] / len(runs), total[1] / len(runs)
-
-
-def _transpose(voxels: VoxelSeries, correct_for: Design | None, threads: int) -> Array:
-    largest = int(voxels.slice_sizes.max()) * voxels.spool.width * voxels.spool.dtype.itemsize
-    slices = np.flatnonzero(voxels.slice_sizes).tolist()
-    phases = in_threads(lambda index: voxels.add(index, correct_for), slices, threads, largest)
-    return np.sum(phases, axis=0)
 
 
 def _usable(mask: Array, voxels: VoxelSeries, series: Series, moved: bool, notes: Notes) -> Array:

@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
+from cvdask.io.chunks import Chunks
 from cvdask.io.loading import LoadedRun
 from cvdask.io.spool import Spool
+from cvdask.io.threads import in_threads
+from cvdask.parcellation import Parcellation
 from cvdask.prepare.mask import survey
 from cvdask.prepare.phase import correct_slice
 from cvdask.records import Array, Design
@@ -17,23 +21,53 @@ _PIECE_VALUES = 1 << 16
 
 
 class VoxelSeries:
-    """The series of a mask's voxels, 0 in invalid volumes. Threads may `add` slices at once."""
+    """The series of a mask's voxels, 0 in invalid volumes.
 
-    def __init__(self, runs: Sequence[LoadedRun], mask: Array, scratch: Path) -> None:
-        self._runs, self._axis = runs, runs[0].grid.slice_axis
+    Both steps work from the end of their scratch file, and shorten it as they go. That halves the
+    room that they need, on the disk and in the system's cache.
+    """
+
+    def __init__(self, runs: Sequence[LoadedRun], mask: Array, scratch: Path, threads: int) -> None:
+        self._runs, self._axis, self._threads = runs, runs[0].grid.slice_axis, threads
         self._mask = mask
         self._row = np.zeros(mask.shape, np.int32)
-        self.slice_sizes = self._slices(mask).sum(axis=(1, 2))
+        self._slice_sizes = self._slices(mask).sum(axis=(1, 2))
         self._ends = np.cumsum([run.run.volumes for run in runs])
         self.spool = Spool(int(mask.sum()), int(self._ends[-1]), runs[0].dtype, scratch)
         self.not_finite, self.constant = np.zeros((2, *mask.shape), bool)
         self.mean, self.tsnr = np.zeros((2, *mask.shape), np.float32)
 
-    def add(self, index: int, correct_for: Design | None) -> Array:
-        """Store one slice, with its phase corrected if there is a design to correct it for.
+    def transpose(self, correct_for: Design | None) -> Array:
+        """Use up the runs, and correct their phase if there is a design to correct it for.
 
-        Returns its (2, time) mean phase before and after, times its number of voxels.
+        Returns the (2, time) phase before and after, summed over the voxels.
         """
+
+        def release(index: int) -> None:
+            for run in self._runs:
+                run.drop_slices(index)
+
+        slices = np.flatnonzero(self._slice_sizes)[::-1].tolist()
+        size = self._bytes(self._slice_sizes.max())
+        add = partial(self._add, correct_for=correct_for)
+        return np.sum(in_threads(add, slices, self._threads, size, release), axis=0)
+
+    def store(self, parcels: Parcellation, chunks: Chunks) -> None:
+        """Use up the series: write each parcel's chunk."""
+        rows = np.split(self._row[tuple(parcels.voxels.T)], parcels.starts[1:-1])
+        last = np.array([own.max() for own in rows])
+
+        def write(number: int) -> None:
+            order = np.argsort(rows[number])
+            chunks.write(number, self.spool.read(rows[number][order])[np.argsort(order)])
+
+        numbers, size = np.argsort(-last).tolist(), self._bytes(parcels.sizes.max())
+        in_threads(write, numbers, self._threads, size, lambda n: self.spool.shorten(last[n]))
+
+    def _bytes(self, voxels: int) -> int:
+        return int(voxels) * self.spool.width * self.spool.dtype.itemsize
+
+    def _add(self, index: int, correct_for: Design | None) -> Array:
         inside = np.nonzero(self._slices(self._mask)[index])
         positions = np.column_stack(inside[::-1])
         blocks = [run.slice_series(index, positions) for run in self._runs]
@@ -54,12 +88,6 @@ class VoxelSeries:
         self._write(blocks, index, (inside[0][keep], inside[1][keep]))
         return phases * keep.sum()
 
-    def read(self, voxels: Array) -> Array:
-        """The (voxel, time) series of (voxel, 3) grid indices."""
-        rows = self._row[tuple(voxels.T)]
-        order = np.argsort(rows)
-        return self.spool.read(rows[order])[np.argsort(order)]
-
     def _slices(self, image: Array) -> Array:
         """A view as (slice, second in-plane axis, first in-plane axis)."""
         return np.moveaxis(image, self._axis, 2).T
@@ -78,7 +106,7 @@ class VoxelSeries:
         return keep
 
     def _write(self, blocks: list[Array], index: int, kept: tuple[Array, Array]) -> None:
-        first = int(self.slice_sizes[:index].sum())
+        first = int(self._slice_sizes[:index].sum())
         count, width = len(kept[0]), self.spool.width
         self._slices(self._row)[index][kept] = first + np.arange(count)
         step = max(16, _PIECE_VALUES // width)
