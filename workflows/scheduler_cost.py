@@ -1,6 +1,6 @@
 """What a whole-brain subject costs the scheduler and the client, and how far one of each goes.
 
-python -m workflows.scheduler_cost [--subjects N] [--scan FOLDER]
+python -m workflows.scheduler_cost [--scan FOLDER]
 
 The costs are CPU seconds, measured on two workers. The study of 1,000 is a projection from them.
 """
@@ -16,6 +16,7 @@ from distributed import Client, Scheduler, Worker
 from distributed.scheduler import heartbeat_interval
 
 import cvdask
+from cvdask.batch.unit import MANY_UNITS
 from cvdask.compute.cluster import open_cluster
 from cvdask.records import Array
 from cvdask.settings import Settings
@@ -52,57 +53,58 @@ async def _beat(dask_worker: Worker) -> None:
         await dask_worker.heartbeat()
 
 
-def measure(scan: Path, folder: Path, subjects: int) -> tuple[Array, float]:
-    """The `counters` of one subject with the default settings, and one heartbeat's seconds."""
-    link_study(scan, folder / "bids", subjects)
-    cvdask.simulate("scanner", folder / "small", shape=(24, 24, 8), volumes=60)
-    link_study(folder / "small", folder / "warm-up", 2)
-    with open_cluster(Settings.parse({"workers": 2})) as client:
-        cvdask.fit_bids(folder / "warm-up", folder / "warm", client=client)
+def cost_of(client: Client, scan: Path, subjects: int) -> Array:
+    """The `counters` of one subject, when this many are in flight with the default settings."""
+    with TemporaryDirectory() as folder:
+        bids, out = Path(folder) / "bids", Path(folder) / "out"
+        link_study(scan.absolute(), bids, subjects)
         start = counters(client)
-        cvdask.fit_bids(folder / "bids", folder / "out", client=client)
-        fitted = counters(client)
-        beats = _HEARTBEATS * len(client.run(_beat))
-        return (fitted - start) / subjects, (counters(client) - fitted)[1] / beats
+        cvdask.fit_bids(bids, out, client=client, in_flight=subjects)
+        return (counters(client) - start) / subjects
 
 
-def project(cost: Array, heartbeat: float) -> list[dict[str, object]]:
-    """The least time that each part needs for the study. The slowest sets the pace."""
-    _, scheduler, process, workers = cost
-    free = 1 - heartbeat * CORES / heartbeat_interval(CORES)
-    seconds = {
-        f"{CORES:,} workers": SUBJECTS * workers / CORES,
-        f"the scheduler, with {1 - free:.0%} of its time spent on heartbeats": (
-            SUBJECTS * scheduler / free
-        ),
-        "the command's process, scheduler included, on one core": SUBJECTS * process / free,
+def heartbeat_cost(client: Client) -> float:
+    """The scheduler's seconds for one sign of life from a worker."""
+    start = counters(client)
+    beats = _HEARTBEATS * len(client.run(_beat))
+    return (counters(client) - start)[1] / beats
+
+
+def project(way: str, cost: Array, heartbeat: float) -> dict[str, object]:
+    """Scheduler and client share one interpreter, so they have one core between them."""
+    tasks, scheduler, process, workers = cost
+    seconds = process / (1 - heartbeat * CORES / heartbeat_interval(CORES))
+    return {
+        "a subject's parcels": way,
+        "tasks": round(tasks),
+        "scheduler (ms a task)": 1e3 * scheduler / tasks,
+        "scheduler (s)": scheduler,
+        "client (s)": process - scheduler,
+        "workers (s)": workers,
+        "projected: cores kept busy": round(min(CORES, workers / seconds)),
+        "projected: the study (min)": SUBJECTS * max(seconds, workers / CORES) / 60,
     }
-    return [{"part": name, "minutes": time / 60} for name, time in seconds.items()]
 
 
 def main() -> None:
     """Write results/scheduler_cost.md."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--subjects", type=int, default=2)
-    parser.add_argument("--scan", type=Path, help="The output of `cvdask simulate scanner`.")
-    given = parser.parse_args()
-    with TemporaryDirectory() as name:
-        scan = given.scan or Path(name) / "scan"
-        if not given.scan:
-            cvdask.simulate("scanner", scan, shape=(96, 96, 48), volumes=300)
-        cost, heartbeat = measure(scan.absolute(), Path(name), given.subjects)
-    tasks, scheduler, process, workers = cost
-    measured = {
-        "tasks a subject": round(tasks),
-        "scheduler, ms a task": 1e3 * scheduler / tasks,
-        "scheduler, ms a heartbeat": 1e3 * heartbeat,
-        "scheduler, s a subject": scheduler,
-        "client, s a subject": process - scheduler,
-        "workers, s a subject": workers,
-    }
-    tables = (markdown_table([measured], 2), markdown_table(project(cost, heartbeat), 1))
-    heading = f"\nProjection, not measured: {SUBJECTS:,} subjects on {CORES:,} cores.\n\n"
-    save_report("scheduler_cost", heading.join(tables))
+    parser.add_argument("--scan", type=Path, help="A whole brain of `cvdask simulate scanner`.")
+    brain = parser.parse_args().scan
+    with TemporaryDirectory() as folder, open_cluster(Settings.parse({"workers": 2})) as client:
+        small = Path(folder) / "small"
+        cvdask.simulate("scanner", small, shape=(24, 24, 8), volumes=60)
+        if not brain:
+            brain = Path(folder) / "brain"
+            cvdask.simulate("scanner", brain, shape=(96, 96, 48), volumes=300)
+        cost_of(client, small, 2)  # Fills the compile cache.
+        spread, together = cost_of(client, brain, 2), cost_of(client, small, MANY_UNITS)
+        # No image passes through the client that way, so only the workers' part grows with it.
+        together[-1] = spread[-1]
+        heartbeat = heartbeat_cost(client)
+    rows = [project("spread", spread, heartbeat), project("in one task", together, heartbeat)]
+    lines = f"A heartbeat costs {1e3 * heartbeat:.2f} ms. The study: {SUBJECTS} on {CORES} cores.\n"
+    save_report("scheduler_cost", f"{markdown_table(rows, 2)}\n{lines}")
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ from cvdask.batch import recipe
 from cvdask.batch.plan import Item, Plan
 from cvdask.batch.receipt import OutdatedError
 from cvdask.batch.study import in_flight
-from cvdask.batch.unit import open_unit
+from cvdask.batch.unit import MANY_UNITS, fits_one_task, open_unit
 from cvdask.batch.voices import speaking_of
 from cvdask.errors import InputError
 from cvdask.records import Design, Series
@@ -101,7 +101,8 @@ def _totals(needs: list[Needs], settings: Settings, out_dir: Path) -> Iterator[s
         f"Disk: up to {_size(kept)} of results, and {_size(scratch)} of scratch with {count} in "
         f"flight; {_size(free)} is free."
     )
-    client = _PROCESS_BYTES + count * max(need.client for need in needs)
+    spread = 0 if count >= MANY_UNITS and fits_one_task(settings) else count
+    client = _PROCESS_BYTES + spread * max(need.client for need in needs)
     yield (
         f"Memory: up to about {_size(max(need.worker for need in needs))} for each worker, and "
         f"{_size(client)} for this command."

@@ -16,7 +16,7 @@ from cvdask.batch.claims import FAILED, RUNNING, WAITING
 from cvdask.batch.derivative import write_json
 from cvdask.batch.plan import Item
 from cvdask.batch.receipt import ENDING, OutdatedError, Receipt
-from cvdask.batch.unit import fit_unit
+from cvdask.batch.unit import MANY_UNITS, fit_unit, fits_one_task
 from cvdask.batch.voices import speaking_of
 from cvdask.compute.dashboard import DONE, SKIPPED, Board
 from cvdask.compute.errands import blames_dead_workers, cancel_tasks, large_arguments
@@ -76,7 +76,7 @@ class Runner:
         self._in_work: set[str] = set()
         self._busy: set[str] = set()
         self._suspects: list[Item] = []
-        self._has_company = False
+        self._side_by_side = 1
         self._ended: list[str] = []
         self._threads: list[threading.Thread] = []
         self._stop = threading.Event()
@@ -101,7 +101,7 @@ class Runner:
             raise RunError("The cluster was lost. Run the same command again to do what is left.")
 
     def _empty_queue(self, count: int) -> None:
-        self._has_company = count > 1
+        self._side_by_side = count
         threads = [threading.Thread(target=self._work, daemon=True) for _ in range(count)]
         self._threads += threads
         for thread in threads:
@@ -161,9 +161,11 @@ class Runner:
             if reason:
                 log.info("%s is fitted again. %s", name, reason)
             with speaking_of(name):
-                fit_unit(item.unit, item.layout, settings, self._client, partial(self._tell, name))
+                tell = partial(self._tell, name)
+                one_task = self._side_by_side >= MANY_UNITS and fits_one_task(settings)
+                fit_unit(item.unit, item.layout, settings, self._client, tell, one_task=one_task)
         except Exception as error:
-            if self._has_company and blames_dead_workers(error):
+            if self._side_by_side > 1 and blames_dead_workers(error):
                 self._set_aside(item)
                 return
             if not self._is_stopped():

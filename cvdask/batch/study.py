@@ -11,13 +11,15 @@ from cvdask.batch.index import write_study_index
 from cvdask.batch.plan import plan_study
 from cvdask.batch.runner import Runner, request
 from cvdask.batch.state import DONE, Status, study_status
+from cvdask.batch.unit import fits_one_task
 from cvdask.compute.allowance import workers_that_fit
 from cvdask.errors import InputError, RunError
 from cvdask.notes import log
 from cvdask.pipeline.steps import connect
 from cvdask.settings import Settings
 
-_MOST_IN_FLIGHT = 32
+_MOST_SPREAD = 32
+"""Units whose parcels are spread over the workers: the client holds the maps of each."""
 
 
 def fit_bids(
@@ -96,4 +98,5 @@ def in_flight(settings: Settings, client: Any = None) -> int:
     if settings.in_flight:
         return settings.in_flight
     threads = sum(client.nthreads().values()) if client is not None else 0
-    return min((settings.workers or max(threads, workers_that_fit())) + 2, _MOST_IN_FLIGHT)
+    count = (settings.workers or max(threads, workers_that_fit())) + 2
+    return count if fits_one_task(settings) else min(count, _MOST_SPREAD)

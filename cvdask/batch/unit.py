@@ -7,7 +7,7 @@ writes in a folder of its own, and only the client, which holds the lock, moves 
 import shutil
 import uuid
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -20,10 +20,10 @@ from cvdask.compute.errands import run_errands
 from cvdask.io.bids import Unit
 from cvdask.io.nifti_files import open_image
 from cvdask.io.publish import staged
-from cvdask.io.store import Store, open_store
+from cvdask.io.store import open_store
 from cvdask.layout import Layout
 from cvdask.model.catalogue import check_model
-from cvdask.notes import Notes
+from cvdask.notes import WARNING, Notes
 from cvdask.output.nifti import export_maps
 from cvdask.pipeline.fit import Fit, fit_store
 from cvdask.pipeline.ingest import ingest_series
@@ -32,46 +32,55 @@ from cvdask.records import Design, Series
 from cvdask.settings import Settings
 from cvdask.version import __version__
 
+MANY_UNITS = 12
+"""With this many in flight, the client could not keep up with their parcels' tasks."""
+
+_BRIEF_ITERATIONS = 10_000
+
 Tell = Callable[..., None]
 """Hears a unit's `state`, its parcels `done` and in `total`, and how many are `unconverged`."""
 
 
-def fit_unit(unit: Unit, layout: Layout, settings: Settings, client: Any, tell: Tell) -> None:
-    """Ingest, fit, export and report. Nothing appears in the folder until all are done."""
-    own, label = recipe.unit_settings(unit, settings), unit.name
+@dataclass(frozen=True)
+class _Outcome:
+    """A unit's results, still in the folders of the attempts that wrote them."""
 
-    def on_worker(step: str, work: Callable[..., Any], *arguments: Any) -> Any:
-        return run_errands(client, step, label, [partial(work, *arguments)])[0]
+    files: dict[Path, Stamp]
+    summary: dict[str, Any]
+    notes: list[str]
 
+
+def fits_one_task(settings: Settings) -> bool:
+    """Whether a unit's fit is short enough for one worker to do, within any wall time."""
+    return settings.iterations * settings.chains <= _BRIEF_ITERATIONS
+
+
+def fit_unit(
+    unit: Unit, layout: Layout, settings: Settings, client: Any, tell: Tell, *, one_task: bool
+) -> None:
+    """Ingest, fit, export and report. Nothing appears in the folder until all are done.
+
+    With `one_task`, one worker does all that follows the ingest. The maps are the same.
+    """
+    own = recipe.unit_settings(unit, settings)
+    on_worker = partial(_on_worker, client, unit.name)
     with staged(layout, "ingest", overwrite=True) as new:
-        scratch = Layout(new.folder.parent, label)
+        scratch = Layout(new.folder.parent, unit.name)
         tell(state="ingest")
         sidecars = recipe.sidecar_digest(unit)
-        series, inputs = on_worker("ingest", _ingest, unit, own, scratch)
-        store = open_store(series)
-        _say_again(store)
-
-        tell(state="fit")
-        fitted = fit_store(
-            store,
-            store.contents.design,
-            own,
-            client,
-            label=label,
-            progress=lambda done, total: tell(done=done, total=total),
-        )
-        tell(state="write", unconverged=len(fitted.maps.attrs["unconverged_parcels"]))
-        written, outputs = on_worker("write", _write, fitted, scratch)
-        for name in outputs:
-            (written / name).rename(new.folder / name)
-
-        if settings.report:
-            tell(state="report")
-        summary = _report(store, fitted, _attempt(scratch), new, client, settings.report)
-        outputs |= _stamps(new.outdated_by("report"))
+        series, inputs, notes, parcels = on_worker("ingest", _ingest, unit, own, scratch)
+        _say_again(notes)
+        tell(state="fit", total=parcels)
+        if one_task:
+            outcome = on_worker("fit", _fit_and_write, series, own, scratch)
+            _say_again(outcome.notes)
+        else:
+            outcome = _fit_and_write(series, own, scratch, client, tell)
+        files = outcome.files
         if settings.keep_series:
-            outputs |= on_worker("stamp", _stamps, [series])
-            series.rename(new.series)
+            files |= on_worker("stamp", _stamps, [series])
+        for path in files:
+            path.rename(new.folder / path.name)
         receipt = Receipt(
             version=__version__,
             entities=unit.entities,
@@ -80,11 +89,11 @@ def fit_unit(unit: Unit, layout: Layout, settings: Settings, client: Any, tell: 
             label_files={name: str(path) for name, path in recipe.label_files(settings).items()},
             sidecars=sidecars,
             inputs=inputs,
-            outputs=outputs,
-            summary=summary,
+            outputs={path.name: stamped for path, stamped in files.items()},
+            summary=outcome.summary,
         )
         write_json(new.path(ENDING), receipt.as_json())
-        tell(state="publish")
+        tell(state="publish", done=parcels, unconverged=outcome.summary["unconverged"])
 
 
 def open_unit(unit: Unit, settings: Settings) -> tuple[Series, Design, Settings]:
@@ -104,13 +113,27 @@ def open_unit(unit: Unit, settings: Settings) -> tuple[Series, Design, Settings]
     return series, build_design(series, settings), settings
 
 
+def _on_worker(client: Any, label: str, step: str, work: Callable[..., Any], *given: Any) -> Any:
+    return run_errands(client, step, label, [partial(work, *given)])[0]
+
+
+def _say_again(notes: list[str]) -> None:
+    """The user does not see what was said on a worker."""
+    here = Notes()
+    for text in notes:
+        here.say(text)
+
+
 def _attempt(scratch: Layout) -> Layout:
     folder = scratch.folder / uuid.uuid4().hex
     folder.mkdir()
     return Layout(folder, scratch.entities)
 
 
-def _ingest(unit: Unit, settings: Settings, scratch: Layout) -> tuple[Path, dict[str, Stamp]]:
+def _ingest(
+    unit: Unit, settings: Settings, scratch: Layout
+) -> tuple[Path, dict[str, Stamp], list[str], int]:
+    """The store, the stamps of its inputs, its notes and the number of its parcels."""
     files = recipe.input_files(unit) | recipe.label_files(settings)
     # Stamped before they are read. What is wrong with any other, its reader says best.
     inputs = {role: stamp(path) for role, path in files.items() if path.is_file()}
@@ -121,35 +144,47 @@ def _ingest(unit: Unit, settings: Settings, scratch: Layout) -> tuple[Path, dict
     except BaseException:
         shutil.rmtree(path.parent, ignore_errors=True)
         raise
-    return path, inputs
+    contents = open_store(path).contents
+    return path, inputs, list(contents.notes), int(contents.labels.max()) + 1
 
 
-def _say_again(store: Store) -> None:
-    """The user does not see what was said on a worker."""
-    notes = Notes()
-    for text in store.contents.notes:
-        notes.say(text)
+def _fit_and_write(
+    series: Path,
+    settings: Settings,
+    scratch: Layout,
+    client: Any = None,
+    tell: Tell = lambda **change: None,
+) -> _Outcome:
+    from cvdask.pipeline.report import summarise_fit, write_report
+
+    store, label = open_store(series), scratch.entities
+    fitted = fit_store(
+        store,
+        store.contents.design,
+        settings,
+        client,
+        label=label,
+        progress=lambda done, total: tell(done=done),
+    )
+    tell(state="write", unconverged=len(fitted.maps.attrs["unconverged_parcels"]))
+    files = _on_worker(client, label, "write", _write, fitted, scratch)
+    if settings.report:
+        tell(state="report")
+        aside = _attempt(scratch)
+        summary = write_report(store, fitted, aside, client, label)
+        files |= _stamps(aside.outdated_by("report"))
+    else:
+        summary = summarise_fit(store, fitted)
+    warnings = [WARNING + text for text in summary["warnings"]]
+    return _Outcome(files, summary, [*fitted.maps.attrs["notes"], *warnings])
 
 
-def _write(fitted: Fit, scratch: Layout) -> tuple[Path, dict[str, Stamp]]:
+def _write(fitted: Fit, scratch: Layout) -> dict[Path, Stamp]:
     aside = _attempt(scratch)
     fitted.save(aside)
     export_maps(fitted.maps, aside)
-    return aside.folder, _stamps(aside.outdated_by("fit"))
+    return _stamps(aside.outdated_by("fit"))
 
 
-def _stamps(paths: list[Path]) -> dict[str, Stamp]:
-    return {path.name: stamp(path, ours=True) for path in paths}
-
-
-def _report(
-    store: Store, fitted: Fit, aside: Layout, new: Layout, client: Any, wanted: bool
-) -> dict[str, Any]:
-    from cvdask.pipeline.report import summarise_fit, write_report
-
-    if not wanted:
-        return summarise_fit(store, fitted)
-    summary = write_report(store, fitted, aside, client, aside.entities)
-    for path in aside.outdated_by("report"):
-        path.rename(new.folder / path.name)
-    return summary
+def _stamps(paths: list[Path]) -> dict[Path, Stamp]:
+    return {path: stamp(path, ours=True) for path in paths}

@@ -2,6 +2,7 @@
 
 import getpass
 import logging
+import resource
 import socket
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -16,6 +17,7 @@ from cvdask.notes import log
 
 LOOPBACK = "127.0.0.1"
 
+_OPEN_FILES = 65_536
 _LOGGERS = ("distributed", "distributed.client", "tornado", "tornado.application", "bokeh")
 
 CONFIG = {
@@ -55,6 +57,7 @@ def open_scheduler(security: Security, host: str) -> Iterator[Client]:
         scheduler.http_application.add_application(_Panels(scheduler))
         return await scheduler
 
+    _allow_more_files()
     with ExitStack() as stack:
         stack.enter_context(dask.config.set(CONFIG))
         stack.enter_context(quiet_logs())
@@ -95,6 +98,15 @@ class _Panels(Application):
             self._waiting = None
             connect(scheduler.http_application, scheduler.http_server, scheduler, prefix="/")
         return super().find_handler(request, **options)
+
+
+def _allow_more_files() -> None:
+    """Each worker takes a few connections, and each subject in flight two locks."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    wanted = _OPEN_FILES if hard == resource.RLIM_INFINITY else min(hard, _OPEN_FILES)
+    if 0 <= soft < wanted:
+        with suppress(ValueError, OSError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
 
 
 def _announce(port: int) -> None:

@@ -10,6 +10,7 @@ import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path
 
 import dask
@@ -130,10 +131,10 @@ def test_a_subject_that_kills_its_workers_fails_alone(study, tmp_path, caplog):
 def test_the_work_is_on_the_workers_and_bounded(study, client, tmp_path, monkeypatch):
     active, counts, fit_unit = set(), [], unit.fit_unit
 
-    def counted(fitted, *rest):
+    def counted(fitted, *rest, **options):
         active.add(fitted.name)
         counts.append(len(active))
-        fit_unit(fitted, *rest)
+        fit_unit(fitted, *rest, **options)
         active.remove(fitted.name)
 
     monkeypatch.setattr("cvdask.batch.runner.fit_unit", counted)
@@ -146,6 +147,25 @@ def test_the_work_is_on_the_workers_and_bounded(study, client, tmp_path, monkeyp
     assert "sub-03/sub-03_task-tap_report.html" in (tmp_path / "index.html").read_text()
     assert (tmp_path / "sub-03/sub-03_task-tap_report.html").exists()
     until(lambda: not client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)))
+
+
+def test_many_subjects_get_one_task_each_and_the_same_maps(
+    study, undisturbed, client, tmp_path, monkeypatch, caplog
+):
+    monkeypatch.setattr("cvdask.batch.runner.MANY_UNITS", 3)
+    caplog.set_level("INFO", "cvdask")
+    client.register_plugin(Killer(tmp_path, ["fit"]))
+    client.get_task_stream()
+    cvdask.fit_bids(study, tmp_path / "out", client=client, **QUICK)
+    assert (tmp_path / "fit").exists()
+    steps = {task["key"][0].split("-")[0] for task in client.get_task_stream()}
+    assert steps == {f"sub0{n}_{step}" for n in (1, 2, 3) for step in ("ingest", "fit")}
+    assert_undisturbed(tmp_path / "out", undisturbed)
+
+    brief = {"model": "cv-ssglmm", "iterations": 20, "max_iterations": 20}
+    cvdask.fit_bids(study, tmp_path / "brief", client=client, **brief)
+    assert len(list(tmp_path.glob("brief/sub-*/*_report.html"))) == 3
+    assert caplog.text.count("did not converge within 20") == 3
 
 
 def test_a_lost_cluster_fails_no_subject(study, client, tmp_path):
@@ -234,7 +254,7 @@ def test_the_disk_fills_while_maps_are_written(study, undisturbed, tmp_path):
     words = [*mounted, script, disk, *command(study, disk, "--in-flight", 1)]
     assert_failed_for_space(subprocess.run(words, capture_output=True, text=True), out)
     request = json.loads((out / ".cvdask/sub-01_task-tap.json").read_text())
-    assert 'on_worker("write"' in request["trace"]
+    assert '"write", _write' in request["trace"]
     cvdask.fit_bids(study, out, **QUICK)
     assert_undisturbed(out, undisturbed)
 
@@ -244,7 +264,8 @@ def test_the_disk_fills_while_maps_are_written(study, undisturbed, tmp_path):
 )
 def test_a_chunk_that_is_lost_before_the_fit_is_an_error(study, tmp_path, monkeypatch, harm):
     def open_harmed(path, open_store=unit.open_store):
-        harm(path / "series/c/1/0/0")
+        with suppress(FileNotFoundError):
+            harm(path / "series/c/1/0/0")
         return open_store(path)
 
     monkeypatch.setattr(unit, "open_store", open_harmed)
