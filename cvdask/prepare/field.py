@@ -14,8 +14,8 @@ _STARTS = 30
 # One voxel this many deviations out would show in its neighbours' local means.
 _GROSS = 7
 _VOXELS_FOR_WIDE_MEANS = 500
-# For no field, a constant, a plane and a quadratic. Noise alone has a loss of 0.92, outliers 4.
-_COST_OF_ORDER = (0, 0.15, 0.3, 0.35)
+# Of going on to a constant, a plane and a quadratic. Noise alone has a loss of 0.92, outliers 4.
+_COST_OF_ORDER = np.array([0.15, 0.15, 0.05])
 _MEDIAN_OF_NORMAL = 0.6745
 
 
@@ -43,6 +43,23 @@ def field_basis(positions: Array, weights: Array) -> Array:
     return np.array(terms)
 
 
+def unresponsive(rise: Array, used: Array, positions: Array) -> Array:
+    """Those of the `used` voxels whose magnitude does not stand out in the effect map `rise`.
+
+    A field leaves the magnitude alone, so where that responds, the phase is no guide to the field.
+    """
+    if used.sum() < _VOXELS_FOR_ORDER[2]:
+        return used
+    means = _LocalMeans(positions[used])(rise[None, used], np.ones(used.sum()))[0]
+    # The middle of the shortest half, since responses mostly have one sign.
+    ordered, half = np.sort(means), len(means) // 2
+    start = np.argmin(ordered[half:] - ordered[:-half])
+    errors = np.abs(means - ordered[start + half // 2])
+    quiet = used.copy()
+    quiet[used] = errors <= max(3 * _spread(errors), np.median(errors))
+    return quiet
+
+
 def task_locked_field(
     effect: Array, blank: Array, basis: Array, weights: Array, positions: Array, gain: Array
 ) -> Array:
@@ -58,22 +75,25 @@ def task_locked_field(
     root = np.sqrt(weights)
     white = _Regression(maps * root)
     regional = len(weights) >= _VOXELS_FOR_ORDER[2]
-    coefficients, trust = basis[:, used] @ (maps[0] * weights), np.ones(len(weights))
+    needed = int(np.flatnonzero(gain).max(initial=-1)) + 1
+    trust = np.ones(len(weights))
+    coefficients = white.fit(trust)
     errors = np.abs(white.errors(coefficients))
     scale = max(white.noise, _spread(errors))
     if not regional or errors.max() > _GROSS * white.noise:
-        coefficients, scale = white.robust_fit()
+        coefficients, scale = white.robust_fit(needed)
         trust = _trust(white.errors(coefficients), 1.4 * scale)
     local_scale = scale
     if regional:
         means = _Regression(local(maps, weights * trust)[:, trust > 0])
-        coefficients, local_scale = means.robust_fit()
+        coefficients, local_scale = means.robust_fit(needed)
+    size = np.array(max(needed, np.count_nonzero(coefficients)))
     for _ in range(2):
         errors = white.errors(coefficients)
         trust = _trust(errors, 1.4 * scale)
         if regional:
             trust *= _trust(local(errors[None] / root, weights * trust)[0], local_scale)
-        coefficients = white.fit(trust)
+        coefficients = white.fit(trust, size)
     # Leave a term that noise could give, or that is too small to matter to any voxel.
     least = max(3 * max(scale, local_scale), 0.1 * scale * np.sqrt(len(weights)))
     return coefficients * np.maximum(gain, ramp(np.abs(coefficients) / least, 1, 1.5))
@@ -118,21 +138,22 @@ class _Regression:
             sums[..., 1:, :] *= wanted[..., None]
         return np.linalg.solve(sums[..., 1:, :] + self._ridge, sums[..., 0, :, None])[..., 0]
 
-    def robust_fit(self) -> tuple[Array, float]:
+    def robust_fit(self, needed: int) -> tuple[Array, float]:
         """Coefficients that a minority of the voxels can't sway, and the scale of the noise.
 
         A curved field can mimic a large region at the slice's edge, so a simpler field is
-        preferred unless it fits clearly worse.
+        preferred unless it fits clearly worse; the more so beyond the `needed` first terms.
         """
         rng, count = np.random.default_rng(0), len(self._terms)
         few = _Regression(self._maps[:, rng.permutation(len(self._values))[:_SEARCHED_VOXELS]])
-        fits = few._best_halves(np.array(sorted({1, min(3, count), count})), rng)
-        fits = np.vstack([np.zeros(count), fits])
+        sizes = np.array(sorted({1, min(3, count), count}))
+        fits = np.vstack([np.zeros(count), few._best_halves(sizes, rng)])
         errors = np.abs(few.errors(fits))
         least = _spread(errors[-1])
         unit = max(self.noise, 0.6 * least)
         losses = (np.minimum(errors / unit, 2) ** 2).mean(axis=1)
-        best = np.argmin(losses + _COST_OF_ORDER[: len(fits)])
+        costs = _COST_OF_ORDER[: len(sizes)] * np.where(sizes > needed, 2, 1)
+        best = np.argmin(losses + np.r_[0, np.cumsum(costs)])
         return fits[best], max(self.noise, min(_spread(errors[best]), least))
 
     def _best_halves(self, sizes: Array, rng: np.random.Generator) -> Array:

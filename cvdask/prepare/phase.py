@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvdask.prepare.field import field_basis, ramp, task_locked_field
+from cvdask.prepare.field import field_basis, ramp, task_locked_field, unresponsive
 from cvdask.prepare.time_basis import TimeBasis, time_basis
 from cvdask.records import Array
 
@@ -54,12 +54,12 @@ def correct_slice(
     if len(times) <= _MIN_FREEDOM or not series.shape[1]:
         return np.zeros(len(series)), np.zeros(len(series))
     values = np.ascontiguousarray(series, dtype=np.complex64)
-    angles, offsets, weights = _unwrap(values, times)
+    design = time_basis(times, task, nuisance)
+    angles, offsets, weights, rises = _unwrap(values, times, design.effect @ design.unmix.T)
     share = (weights / (weights.sum() or 1)).astype(np.float32)
     before = after = angles @ share + offsets * weights.any()
-    design = time_basis(times, task, nuisance)
     if np.count_nonzero(weights) > 1 and design.freedom >= _MIN_FREEDOM:
-        turn = _artefact(angles, offsets, weights, positions, design)
+        turn = _artefact(angles, offsets, weights, rises, positions, design)
         if turn is not None:
             turn_back(values.view(np.float32), times, turn)
             after = np.unwrap(before - turn @ share)
@@ -72,26 +72,29 @@ def correct_slice(
     )
 
 
-def _unwrap(values: Array, times: Array) -> tuple[Array, Array, Array]:
-    """Each voxel's phase less the slice's offset, the offsets, and the voxels' precisions.
+def _unwrap(values: Array, times: Array, probes: Array) -> tuple[Array, Array, Array, Array]:
+    """Each voxel's phase less the slice's offset, the offsets, precisions and responses.
 
     A precision is that of the phase if its noise were the magnitude's, and 0 for mere noise.
+    The (probe, voxel) responses are the magnitude's, in units of its deviation.
     """
     from cvdask.prepare.phase_kernels import unwrap
 
     angles = np.empty((len(times), values.shape[1]), np.float32)
-    offsets, sums = np.empty(len(times)), np.zeros((4, values.shape[1]), np.float32)
-    unwrap(values.view(np.float32), times, angles, offsets, sums)
-    change, square, surprise = sums[1:].astype(float) / len(times)
+    offsets = np.empty(len(times))
+    sums = np.zeros((4 + probes.shape[1], values.shape[1]), np.float32)
+    unwrap(values.view(np.float32), times, probes.astype(np.float32), angles, offsets, sums)
+    change, square, surprise = sums[1:4].astype(float) / len(times)
     power = np.maximum((sums[0] + change) ** 2, 1e-300)
     noise = np.maximum(square - change**2, _LEAST_VARIANCE * power) / power
     # With no signal a magnitude's mean is 1.9 of its deviations, and the surprise is 3.3 rad².
     has_signal = (surprise < 1) & ((noise < 2.3**-2) | (surprise < 0.05)) & (sums[0] + change > 0)
-    return angles, np.unwrap(offsets), np.where(has_signal, 1 / noise, 0)
+    rises = sums[4:] / np.sqrt(noise) / np.sqrt(power)
+    return angles, np.unwrap(offsets), np.where(has_signal, 1 / noise, 0), rises
 
 
 def _artefact(
-    angles: Array, offsets: Array, weights: Array, positions: Array, design: TimeBasis
+    angles: Array, offsets: Array, weights: Array, rises: Array, positions: Array, design: TimeBasis
 ) -> Array | None:
     """The (time, voxel) turn that is no response, or None if there is none. Spoils `angles`."""
     count, conditions = design.effect.shape
@@ -102,7 +105,7 @@ def _artefact(
     angles -= work
     field = _fit_volumes(angles, work, offsets - model @ offset_fit, weights, positions, design)
     fit = fit + offset_fit[:, None]
-    courses, gain, own = _split(fit[:conditions], fit[conditions:-1], field, positions, design)
+    courses, gain, own = _split(fit[:conditions], fit[conditions:-1], rises, field, positions, design)
     if not courses.any() and not own.any():
         return None
 
@@ -120,7 +123,7 @@ def _artefact(
 
 
 def _split(
-    effects: Array, slow: Array, field: _Field, positions: Array, design: TimeBasis
+    effects: Array, slow: Array, rises: Array, field: _Field, positions: Array, design: TimeBasis
 ) -> tuple[Array, Array, Array]:
     """Decide what to remove, given the voxels' coefficients of the task and of the nuisance.
 
@@ -146,8 +149,11 @@ def _split(
     # The field's own trend tells much of its task-locked part, which leaves less to search for.
     locked = trend_in_task @ design.trend_estimator.T @ field.courses * gain
     # Each condition's own map, since a mixture would hold the regions of all.
-    maps = zip(design.unmix @ (effects - locked @ field.basis), design.unmix @ blanks, strict=True)
-    found = [task_locked_field(*pair, field.basis, field.weights, positions, gain) for pair in maps]
+    effects, blanks = design.unmix @ (effects - locked @ field.basis), design.unmix @ blanks
+    found = []
+    for effect, blank, rise in zip(effects, blanks, rises, strict=True):
+        weights = field.weights * unresponsive(rise, field.weights > 0, positions)
+        found.append(task_locked_field(effect, blank, field.basis, weights, positions, gain))
     if found:
         locked += np.linalg.lstsq(design.unmix, np.array(found))[0]
     return courses * gain + design.task @ locked, gain, own

@@ -86,6 +86,22 @@ def test_a_phase_response_is_neither_spread_nor_absorbed(region, artefact, radia
     assert t[0, ~inside].std() < 1.15
 
 
+WIDE = ((X - 0.5) ** 2 + Y**2 < 0.2) | (X**2 + (Y - 0.6) ** 2 < 0.15) | (X + Y > 1.2)
+
+
+def test_a_wide_weak_response_in_clean_data_is_no_field():
+    series = series_with(0.3 / SNR * TASK * WIDE)
+    assert WIDE.mean() > 0.3
+    np.testing.assert_array_equal(corrected(series), series)
+
+
+def test_the_magnitude_shows_where_a_weak_phase_response_lies():
+    response = 0.3 / SNR * TASK * WIDE
+    series = series_with(ARTEFACTS["all at once"] + response) * (1 + 3 * response)
+    effect = phase_fit(corrected(series.astype(np.complex64)))[0][0]
+    assert effect[WIDE].mean() == pytest.approx(response.max(), rel=0.15)
+
+
 def test_each_condition_keeps_its_own_region():
     task = np.hstack([TASK, np.roll(TASK, 4, axis=0) * (TIME < 0.7)])
     regions = np.array([X > 0.5, (X < 0) & (Y > 0.2)])
@@ -147,7 +163,7 @@ def test_the_kernels_angle_is_as_good_as_float32():
     true = np.linspace(-np.pi, np.pi, 20001)[1:-1]
     values = (np.logspace(-8, 8, len(true)) * np.exp(1j * true)).astype(np.complex64)[None]
     angles, sums = np.empty(values.shape, np.float32), np.zeros((4, len(true)), np.float32)
-    unwrap(values.view(np.float32), np.arange(1), angles, np.empty(1), sums)
+    unwrap(values.view(np.float32), np.arange(1), np.empty((1, 0), np.float32), angles, np.empty(1), sums)
     assert np.abs(angles[0] - true).max() < 1e-6
 
 
