@@ -19,7 +19,7 @@ from cvdask.pipeline.load import load_runs
 from cvdask.pipeline.realign import realign
 from cvdask.pipeline.slices import VoxelSeries
 from cvdask.prepare.design import amend_design
-from cvdask.prepare.mask import compute_mask, moments
+from cvdask.prepare.mask import compute_mask, find_object, moments
 from cvdask.prepare.parcels import parcellate
 from cvdask.records import Array, Design, Grid, Series
 from cvdask.settings import INGEST, Settings
@@ -46,22 +46,25 @@ def ingest_series(series: Series, design: Design, path: Path, settings: Settings
         design = amend_design(design, found, motion)
         notes = Notes([*notes, *design.notes])
         mean, sd = _moments(runs)
-        mask = compute_mask(mean, sd, notes) if mask is None else mask
-
-        voxels = VoxelSeries(runs, mask, scratch, threads)
-        spools.enter_context(closing(voxels.spool))
         corrected = series.has_phase and settings.phase_correction
+        if mask is None:
+            mask = read = compute_mask(mean, sd, notes)
+        else:  # In a small mask alone, a response could not be told from a field.
+            read = mask | find_object(mean, sd)[0] if corrected else mask
+
+        voxels = VoxelSeries(runs, read, scratch, threads)
+        spools.enter_context(closing(voxels.spool))
         phases = voxels.transpose(design if corrected else None)
         _close(runs)
 
         mask = _usable(mask, voxels, series, motion is not None, notes)
         quality = {
             "mean": np.where(mask, voxels.mean, mean).astype(np.float32),
-            "tsnr": voxels.tsnr,
+            "tsnr": voxels.tsnr * mask,
         }
         if corrected:
             notes.say("The phase was corrected for slice offsets, field changes and drift.")
-            quality["phase_before"], quality["phase_after"] = phases / mask.sum()
+            quality["phase_before"], quality["phase_after"] = phases
         contents = Contents(
             series=series,
             labels=parcellate(mask, parcels, settings.by_slice, grid.slice_axis, notes),
@@ -107,12 +110,13 @@ def _moments(runs: list[LoadedRun]) -> tuple[Array, Array]:
 
 def _usable(mask: Array, voxels: VoxelSeries, series: Series, moved: bool, notes: Notes) -> Array:
     """The mask less the voxels that can't be fitted, which are counted."""
+    not_finite, constant = voxels.not_finite & mask, voxels.constant & mask
     faults = {
-        "NaN or infinite" + " (or moved out of view)" * moved: voxels.not_finite,
-        "constant" + " in magnitude or phase" * series.has_phase: voxels.constant,
+        "NaN or infinite" + " (or moved out of view)" * moved: not_finite,
+        "constant" + " in magnitude or phase" * series.has_phase: constant,
     }
     counts = ", ".join(f"{bad.sum():,} {fault}" for fault, bad in faults.items() if bad.any())
-    usable = mask & ~(voxels.not_finite | voxels.constant)
+    usable = mask & ~(not_finite | constant)
     if not usable.any():
         raise InputError(
             f"No voxel of {series.runs[0].names[0]} in the mask can be fitted ({counts}). "
@@ -120,7 +124,7 @@ def _usable(mask: Array, voxels: VoxelSeries, series: Series, moved: bool, notes
         )
     if counts:
         notes.say(f"Voxels left out of the mask: {counts}; {usable.sum():,} remain.")
-    if voxels.not_finite.sum() > 0.05 * mask.sum() and not moved:
+    if not_finite.sum() > 0.05 * mask.sum() and not moved:
         notes.warn("Many voxels hold NaN. If few volumes are at fault, --censor keeps the voxels.")
     if np.median(voxels.tsnr[usable]) < 1:
         notes.warn("The series has no baseline (is it centred?), so percent changes mean nothing.")

@@ -40,7 +40,7 @@ class VoxelSeries:
     def transpose(self, correct_for: Design | None) -> Array:
         """Use up the runs, and correct their phase if there is a design to correct it for.
 
-        Returns the (2, time) phase before and after, summed over the voxels.
+        Returns the (2, time) mean phase before and after.
         """
 
         def release(index: int) -> None:
@@ -50,7 +50,8 @@ class VoxelSeries:
         slices = np.flatnonzero(self._slice_sizes)[::-1].tolist()
         size = self._bytes(self._slice_sizes.max())
         add = partial(self._add, correct_for=correct_for)
-        return np.sum(in_threads(add, slices, self._threads, size, release), axis=0)
+        total = np.sum(in_threads(add, slices, self._threads, size, release), axis=0)
+        return total / max(np.count_nonzero(self.tsnr), 1)
 
     def store(self, parcels: Parcellation, chunks: Chunks) -> None:
         """Use up the series: write each parcel's chunk."""

@@ -44,6 +44,13 @@ def moments(volumes: Iterable[Array]) -> tuple[Array, Array]:
 
 
 def compute_mask(mean: Array, sd: Array, notes: Notes) -> Array:
+    """The mask of `find_object`, with a note of how it was found."""
+    mask, how = find_object(mean, sd)
+    notes.say(f"The computed mask has {mask.sum():,} of {mask.size:,} voxels, {how}.")
+    return mask
+
+
+def find_object(mean: Array, sd: Array) -> tuple[Array, str]:
     """The object in an (x, y, z) image, from its magnitude's mean and deviation over time.
 
     The mask is generous, for a voxel too many costs only time. A threshold is used only where
@@ -55,13 +62,10 @@ def compute_mask(mean: Array, sd: Array, notes: Notes) -> Array:
     if levels := _background_and_object(mean[live], mean[live] / sd[live], stripped):
         cut, bright = (levels[0] + share * (levels[1] - levels[0]) for share in (_CUT, _BRIGHT))
         mask = _filled(_without_specks(_thick(mean > cut) | (mean > bright)))
-        how = f"by a threshold of {cut:.4g}"
-    elif stripped:
-        mask, how = _filled(held), "as the image is masked already"
-    else:
-        mask, how = np.ones(mean.shape, bool), "as the image has no background"
-    notes.say(f"The computed mask has {mask.sum():,} of {mask.size:,} voxels, {how}.")
-    return mask
+        return mask, f"by a threshold of {cut:.4g}"
+    if stripped:
+        return _filled(held), "as the image is masked already"
+    return np.ones(mean.shape, bool), "as the image has no background"
 
 
 def survey(series: Array, valid: Array) -> Survey:

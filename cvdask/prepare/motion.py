@@ -16,6 +16,8 @@ from cvdask.records import Array, Grid
 _POINTS = 12_000
 # The least spread of a blurred image, as a share of its mean, that counts as an object.
 _LEAST_CONTRAST = 0.15
+# Less will do if most volumes show the same pattern, as in a slab with no air around it.
+_LEAST_TEXTURE, _LEAST_LIKENESS = 0.02, 0.7
 # In voxels. A movement that the images show no better than this is taken to be 0.
 _WORST_ERROR = 0.2
 
@@ -121,7 +123,8 @@ class Head:
         # Structure is what one volume shares with another: not noise, nor a passing response.
         shared = np.array([_cosines(slopes[0], other) for other in slopes[1:]])
         samples = np.array([lattice.sample(volume) for volume in volumes])
-        has_object = samples.std(axis=1).min() > _LEAST_CONTRAST
+        alike = np.median(_cosines(samples[:1] - 1, samples[1:] - 1)) > _LEAST_LIKENESS
+        has_object = samples.std(axis=1).min() > (_LEAST_TEXTURE if alike else _LEAST_CONTRAST)
         self.free = (shared.max(axis=0, initial=0) > 0.5) & has_object
         self.slopes = slopes[0]
         if self.free.any():

@@ -105,7 +105,9 @@ def _artefact(
     angles -= work
     field = _fit_volumes(angles, work, offsets - model @ offset_fit, weights, positions, design)
     fit = fit + offset_fit[:, None]
-    courses, gain, own = _split(fit[:conditions], fit[conditions:-1], rises, field, positions, design)
+    courses, gain, own = _split(
+        fit[:conditions], fit[conditions:-1], rises, field, positions, design
+    )
     if not courses.any() and not own.any():
         return None
 

@@ -163,7 +163,14 @@ def test_the_kernels_angle_is_as_good_as_float32():
     true = np.linspace(-np.pi, np.pi, 20001)[1:-1]
     values = (np.logspace(-8, 8, len(true)) * np.exp(1j * true)).astype(np.complex64)[None]
     angles, sums = np.empty(values.shape, np.float32), np.zeros((4, len(true)), np.float32)
-    unwrap(values.view(np.float32), np.arange(1), np.empty((1, 0), np.float32), angles, np.empty(1), sums)
+    unwrap(
+        values.view(np.float32),
+        np.arange(1),
+        np.empty((1, 0), np.float32),
+        angles,
+        np.empty(1),
+        sums,
+    )
     assert np.abs(angles[0] - true).max() < 1e-6
 
 

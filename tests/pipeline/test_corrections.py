@@ -1,0 +1,55 @@
+"""The phase and motion corrections, judged by the maps."""
+
+import nibabel as nib
+import numpy as np
+import pytest
+
+import cvdask
+
+HEAD = {"shape": (26, 26, 12), "volumes": 100}
+CLEAN = {"drift": 0, "breathing": 0, "jumps": 0}
+
+
+def marked(folder, simulation, **settings):
+    series = cvdask.read_series(
+        complex=nib.Nifti1Image(simulation.series, simulation.affine), tr=simulation.tr
+    )
+    design = cvdask.build_design(series, regressor=simulation.regressor)
+    maps = cvdask.fit(cvdask.ingest(series, design, folder, overwrite=True, **settings))
+    return maps["active"].values[0], int((maps["parcel"] >= 0).sum())
+
+
+def f1(folder, simulation, **settings):
+    active, truth = marked(folder, simulation, **settings)[0], simulation.active
+    return 2 * (active & truth).sum() / (active.sum() + truth.sum())
+
+
+def test_the_scanners_artefacts_cost_next_to_nothing(tmp_path):
+    clean, spoilt = (cvdask.simulate("scanner", **HEAD, **sizes) for sizes in (CLEAN, {}))
+    best = f1(tmp_path, clean, phase_correction=False)
+    assert best > 0.9
+    assert f1(tmp_path, spoilt) > best - 0.03
+    assert f1(tmp_path, spoilt, phase_correction=False) < best - 0.2
+
+
+@pytest.mark.parametrize("others", [CLEAN, {}], ids=["alone", "with the other artefacts"])
+def test_a_task_locked_shift_of_the_whole_image_is_no_response(tmp_path, others):
+    simulation = cvdask.simulate("scanner", **HEAD, **others, strength=0, task_shift=0.02)
+    active, voxels = marked(tmp_path, simulation)
+    assert active.sum() <= voxels / 1000
+    if others:
+        assert marked(tmp_path, simulation, phase_correction=False)[0].sum() > voxels / 2
+
+
+def test_a_phase_response_survives_in_a_mask_of_that_region_alone(tmp_path):
+    simulation = cvdask.simulate("phase-only", strength=3)
+    active, voxels = marked(tmp_path, simulation, mask=simulation.active)
+    assert voxels == simulation.active.sum()
+    assert active.sum() > 0.95 * voxels
+
+
+def test_motion_correction_wins_back_most_of_what_motion_costs(tmp_path):
+    still, moving = (cvdask.simulate("scanner", **HEAD, motion=size) for size in (0, 1))
+    best, worst = f1(tmp_path, still), f1(tmp_path, moving)
+    assert worst < best - 0.1
+    assert f1(tmp_path, moving, motion_correction=True) > (best + worst) / 2
