@@ -99,7 +99,7 @@ def progress(rows: list[dict[str, Any]], now: float) -> dict[str, Any]:
 
     Skipped subjects took no time, and failed ones an unknown part of it, so neither counts.
     """
-    shown = [
+    shown: list[dict[str, Any]] = [
         row | {"seconds": row.get("ended", now) - row["started"] if "started" in row else None}
         for row in rows
     ]

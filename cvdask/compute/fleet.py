@@ -123,11 +123,11 @@ class _Fleet:
         """Drop the jobs that ended. Give up if their replacements, too, end with nothing done."""
         if load.finished != self._finished:
             self._finished, self._barren_rounds, self._this_round = load.finished, 0, set()
-        alive = self._queue.alive()
+        alive, retiring = self._queue.alive(), self._retiring(load)
         for job in [job for job in self._jobs if job not in alive]:
             del self._jobs[job]
             log.info("Job %s has ended. Any work that it held goes to other workers.", job)
-            if job in self._this_round and not load.busy:
+            if job in self._this_round and (job in retiring or not load.busy):
                 self._barren_rounds, self._this_round = self._barren_rounds + 1, set()
             if self._barren_rounds == _BARREN_ROUNDS:
                 raise RunError(

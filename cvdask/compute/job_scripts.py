@@ -6,20 +6,25 @@ the folder of the logs, and changes to the user's folder itself.
 
 import math
 import shlex
+import signal
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from importlib import import_module
 from pathlib import Path
 from typing import Any
-
-from dask_jobqueue.lsf import LSFJob
-from dask_jobqueue.pbs import PBSJob
-from dask_jobqueue.sge import SGEJob
-from dask_jobqueue.slurm import SLURMJob
 
 from cvdask.compute.allowance import ONE_THREAD
 from cvdask.compute.site import Site
 from cvdask.errors import InputError
 from cvdask.version import __version__
+
+
+def _job_class(system: str) -> Any:
+    """On its import, dask-jobqueue makes Ctrl-C a silent exit with status 0."""
+    handler = signal.getsignal(signal.SIGINT)
+    module = import_module(f"dask_jobqueue.{system}")
+    signal.signal(signal.SIGINT, handler)
+    return getattr(module, f"{system.upper()}Job")
 
 
 @dataclass(frozen=True)
@@ -42,7 +47,7 @@ class System:
 
 SYSTEMS = {
     "slurm": System(
-        SLURMJob,
+        _job_class("slurm"),
         "account",
         directives=(),
         array=("--array=1-{count}%{jobs}",),
@@ -51,7 +56,7 @@ SYSTEMS = {
         listing=("squeue", "--all", "--noheader", "--format=%F %T %r", "--user={user}"),
     ),
     "pbs": System(
-        PBSJob,
+        _job_class("pbs"),
         "account",
         directives=("-j oe",),
         array=("-J 1-{count}%{jobs}", "-r y"),
@@ -60,7 +65,7 @@ SYSTEMS = {
         listing=("qstat", "-u", "{user}"),
     ),
     "sge": System(
-        SGEJob,
+        _job_class("sge"),
         "project",
         directives=("-S /bin/bash", "-pe smp {cores}", "-l mem_free={megabytes_each}M"),
         array=("-t 1-{count}", "-tc {jobs}"),
@@ -69,7 +74,7 @@ SYSTEMS = {
         listing=("qstat", "-u", "{user}"),
     ),
     "lsf": System(
-        LSFJob,
+        _job_class("lsf"),
         "project",
         directives=("-o lsf-%J_%I.out",),
         array=('-J "cvdask[1-{count}]%{jobs}"',),

@@ -114,13 +114,20 @@ class _Slot:
         return True
 
 
+class _Worker(Worker):
+    async def close(self, **options: Any) -> str | None:  # type: ignore[override]
+        """Do not wait for a task that is still running: it has been given to another worker."""
+        options["executor_wait"] = False
+        return await super().close(**options)
+
+
 def _work(orders: Orders, name: str, report: Connection) -> None:
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     threading.Thread(target=_die_with_parent, daemon=True).start()
     dask.config.set(orders.config)
 
     async def serve() -> None:
-        worker = await Worker(
+        worker = await _Worker(
             orders.scheduler,
             name=name,
             nthreads=1,
@@ -132,7 +139,7 @@ def _work(orders: Orders, name: str, report: Connection) -> None:
         )
         report.send(True)
         await worker.finished()
-        os._exit(0)  # Do not wait for a task that is still running.
+        os._exit(0)
 
     asyncio.run(serve())
 

@@ -20,6 +20,7 @@ from cvdask.batch.state import study_status
 from cvdask.cli import execute
 from cvdask.compute import fleet, job_queue
 from cvdask.compute.site import Site
+from cvdask.errors import RunError
 from tests.batch.studies import write_study
 from tests.compute.processes import listening, until
 
@@ -179,7 +180,8 @@ def test_no_job_is_left_when_it_is_stopped(slurm, study, tmp_path, mode, stop):
         assert queued(), submit.stdout.read()
         submit.send_signal(stop)
         said = submit.stdout.read()
-        assert submit.wait() != 0
+        assert submit.wait() == (-stop if stop == signal.SIGKILL else 1)
+    assert ("Stopped." in said) == (stop != signal.SIGKILL)
     until(lambda: not queued(), 60 if stop == signal.SIGKILL else 0)
     assert "Traceback" not in said
     assert not list(tmp_path.rglob("key.pem"))
@@ -245,6 +247,19 @@ def test_a_worker_hands_its_results_on_before_its_wall_time(slurm, tmp_path, cap
         assert client.gather(made_in) == first
         assert not busy.done()
     assert "worker-lifetime-reached" in (tmp_path / f"slurm-{first}.out").read_text()
+
+
+def test_a_task_that_outlasts_every_wall_time_is_an_error(slurm, tmp_path, monkeypatch):
+    monkeypatch.setattr(fleet, "_BARREN_ROUNDS", 2)
+    monkeypatch.setattr(Site, "margin", 4)
+    site = Site.parse(TABLE | {"jobs": 1, "walltime": "00:00:10"}, "site.toml")
+    with (
+        pytest.raises(RunError, match="left before they finished a task"),
+        job_queue.JobQueue(site, tmp_path) as queue,
+        fleet.open_fleet(queue) as client,
+    ):
+        client.submit(time.sleep, 600).result()
+    assert not queued()
 
 
 @pytest.mark.parametrize("system", ["slurm", "pbs", "sge", "lsf"])
