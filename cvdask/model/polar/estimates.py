@@ -153,7 +153,7 @@ def _bands(focus: Array, plan: Plan) -> tuple[Array, Array, float]:
 
 
 def _spatial_correlation(sample: Array, live: Array, pairs: Array) -> tuple[float, float]:
-    """The reach and the shared part of (voxel, frequency) noise, from (voxel, distance, axis) pairs."""
+    """The reach and the shared part of (voxel, frequency) noise, given its voxels' `_pairs`."""
     unit = sample / (np.linalg.norm(sample, axis=1, keepdims=True) + 1e-20)
     present = (pairs >= 0) & live[:, None, None] & live[pairs]
     products = (unit.take(pairs, axis=0) @ unit[:, None, :, None])[..., 0]

@@ -131,7 +131,7 @@ def _sweep(
     traced: Array,
     draws: Array,
 ) -> None:
-    """`state` and `odds` run on for `LANES` past the voxels, so that every loop is whole vectors."""
+    """`state` and `odds` run on for `LANES` past the voxels, so that loops are whole vectors."""
     uniform = np.empty((len(state) // LANES + 1) * LANES, np.float32)
     for_jumps = np.empty(((len(members) + len(ends)) // LANES + 1) * LANES, np.float32)
     flips, recent = np.empty(len(state), np.float32), np.zeros(len(state), np.float32)

@@ -32,7 +32,7 @@ class Slab:
     weight: Array
     """(component,) before any is learned."""
     turning: Array
-    """(component, component) keeps the sizes of some weights, and gives them the prior's directions."""
+    """(component, component) keeps weights' sizes, and gives them the prior's directions."""
 
 
 @cache

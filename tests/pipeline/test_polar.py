@@ -1,0 +1,89 @@
+"""`polar` through the whole pipeline. workflows/polar_study.py measures the same at full size."""
+
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import cvdask
+from workflows import polar_study, polar_trials
+from workflows.scoring import fit_simulation, ingested, score
+
+SEEDS = range(500, 504)
+
+
+def measured(trial, case, seeds=SEEDS, methods=("polar",)):
+    return pd.DataFrame([row for seed in seeds for row in trial(case, seed, methods)])
+
+
+@pytest.mark.parametrize(
+    ("case", "least"),
+    [("iid", 0.98), ("ar1", 0.98), ("weak", 0.94), ("smooth", 0.94), ("thin", 0.95)],
+)
+def test_panels_are_mapped(case, least):
+    rows = measured(polar_trials.panel, case)
+    assert rows["f1"].mean() >= least
+    assert rows["fdr share"].mean() <= 0.075
+    assert 0.9 <= rows["percent_change ratio"].mean() <= 1.1
+    assert case == "weak" or 0.9 <= rows["percent_change cover"].mean() <= 0.98
+
+
+@pytest.mark.parametrize("case", ["phase-only", "phase-only, 3 times"])
+def test_a_phase_response_is_put_down_to_the_phase(case):
+    rows = measured(polar_trials.panel, case, SEEDS[:2])
+    assert rows["f1"].mean() >= 0.95
+    assert rows["phase alone"].sum() >= 0.95 * rows["true"].sum()
+
+
+@pytest.mark.parametrize("size", ["2D, T = 80", "3D, T = 80"])
+def test_noise_alone_marks_next_to_nothing(size):
+    rows = [measured(polar_trials.null, f"{n}: {size}", SEEDS[:1]) for n in polar_trials.NOISES]
+    assert pd.concat(rows)["per 2,500"].mean() <= 1
+
+
+def test_parcel_borders_do_not_show():
+    simulation = cvdask.simulate("weak", seed=500)
+    whole, cut = (fit_simulation(simulation, parcels=n)["active"].values for n in (1, 16))
+    assert cut[simulation.active].mean() > whole[simulation.active].mean() - 0.03
+
+
+def test_slices_lend_each_other_strength_unless_they_are_fitted_apart():
+    simulation = cvdask.simulate("small", seed=500, shape=(16, 16, 7), strength=0.6)
+    together, apart = (
+        fit_simulation(simulation, by_slice=choice, parcels=1, phase_correction=False)
+        for choice in (False, True)
+    )
+    assert score(simulation, together)["f1"] > score(simulation, apart)["f1"] > 0.5
+    simulation.series[:, :, 1::2] = simulation.series[::-1, :, 1::2]
+    flipped = fit_simulation(simulation, by_slice=True, parcels=1, phase_correction=False)
+    assert np.array_equal(flipped["probability"][:, :, ::2], apart["probability"][:, :, ::2])
+
+
+def test_maps_are_the_same_to_the_bit_from_fresh_kernels_and_cached_ones(tmp_path):
+    with ingested(cvdask.simulate("weak", noise="physiological", volumes=100)) as folder:
+        here = cvdask.fit(folder)
+        code = "import cvdask, sys; cvdask.fit(sys.argv[1], save=True, overwrite=True)"
+        environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+        for _ in ("compiled", "loaded"):
+            subprocess.run([sys.executable, "-c", code, folder], env=environment, check=True)
+            assert list(tmp_path.rglob("*_sweep*.nbc"))
+            xr.testing.assert_equal(here, xr.open_zarr(folder / "maps.zarr").load())
+
+
+def test_the_study_keeps_the_rows_of_methods_that_it_does_not_measure_again(
+    tmp_path, monkeypatch, capsys
+):
+    trial, _, tables = polar_study.SECTIONS["panels"]
+    monkeypatch.setitem(polar_study.SECTIONS, "panels", (trial, ["short"], tables))
+    monkeypatch.chdir(tmp_path)
+    for method in ("nilearn", "polar"):
+        polar_study.main(["panels", "--methods", method, "--replicates", "1", "--workers", "1"])
+    text = (tmp_path / "results" / "polar-panels.md").read_text()
+    heading, _, row = (line.strip("| ").split(" | ") for line in text.splitlines()[2:5])
+    scores = dict(zip(heading, row, strict=True))
+    assert 0.8 < float(scores["nilearn"]) < float(scores["polar"]) <= 1
+    assert text in capsys.readouterr().out
