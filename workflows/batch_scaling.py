@@ -4,6 +4,7 @@ python -m workflows.batch_scaling [--subjects 10 100] [flags of cvdask batch]
 """
 
 import argparse
+import os
 import subprocess
 import sys
 import time
@@ -16,13 +17,15 @@ import numpy as np
 from workflows.group_study import write_study
 from workflows.scoring import markdown_table, save_report
 
-_BATCH_AND_PEAK = """
-import re, sys
-from cvdask.cli import execute
-status = execute(["batch", *sys.argv[1:]])
-print(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
-sys.exit(status)
+_CVDASK_AND_ITS_PEAK = """
+import atexit, re, cvdask.cli
+atexit.register(lambda: print(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]))
+cvdask.cli.main()
 """
+
+
+def _childrens_cpu() -> float:
+    return os.times().children_user + os.times().children_system
 
 
 def run_batch(subjects: int, flags: Sequence[str]) -> dict[str, float]:
@@ -30,13 +33,14 @@ def run_batch(subjects: int, flags: Sequence[str]) -> dict[str, float]:
     with TemporaryDirectory() as folder:
         bids, out = Path(folder) / "bids", Path(folder) / "out"
         write_study(bids, seed=0, strength=1, subjects=subjects)
-        start = time.perf_counter()
-        words = [sys.executable, "-c", _BATCH_AND_PEAK, bids, out, *flags]
+        start, used = time.perf_counter(), _childrens_cpu()
+        words = [sys.executable, "-c", _CVDASK_AND_ITS_PEAK, "batch", bids, out, *flags]
         printed = subprocess.run(words, stdout=subprocess.PIPE, text=True, check=True).stdout
-        seconds = time.perf_counter() - start
+        seconds, used = time.perf_counter() - start, _childrens_cpu() - used
         ends = sorted(path.stat().st_mtime for path in out.glob("sub-*/*_maps.json"))
     return {
         "client's peak memory (MB)": int(printed.split()[-1]) * 1024 / 1e6,
+        "CPU seconds a subject": used / subjects,
         "seconds a subject": seconds / subjects,
         # A long batch spreads its start over more subjects, which could hide a slowing.
         "the same, once under way": float(np.polyfit(range(subjects), ends, 1)[0]),
