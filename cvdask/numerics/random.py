@@ -153,7 +153,8 @@ def fill_gamma(stream: Array, out: Array, scratch: Array, shape: float) -> None:
     for at in range(out.size):
         w = c * out[at]
         root = f32(1) + w
-        sure = scratch[at] * (root if w < f32(0) else f32(1)) > f32(0.75) * scale * (w * w) * (w * w)
+        bound = f32(0.75) * scale * (w * w) * (w * w)
+        sure = scratch[at] * (root if w < f32(0) else f32(1)) > bound
         out[at] = scale * root * root * root
         scratch[at] = f32(0) if sure else scratch[at]
         doubts = np.int32(doubts | np.int32(not sure))
@@ -166,4 +167,5 @@ def fill_gamma(stream: Array, out: Array, scratch: Array, shape: float) -> None:
 def _accepts(root: float, d: float, uniform: float) -> bool:
     """Marsaglia and Tsang's test of the proposal d root^3, less the terms that cancel."""
     w = root - 1
-    return root > 0 and math.log(uniform) < 3 * d * (math.log(root) - w + w * w / 2 - w * w * w / 3)
+    series = w - w * w / 2 + w * w * w / 3
+    return root > 0 and math.log(uniform) < 3 * d * (math.log(root) - series)

@@ -29,7 +29,7 @@ class Fitter(Protocol):
 
 
 def choose_prior(fitter: Fitter, settings: Settings, notes: Notes) -> Settings:
-    """The settings with `prior_active` chosen, once for all contrasts, and nothing left to choose."""
+    """The settings with `prior_active` chosen, once for all contrasts."""
     trial = replace(settings, draws=(), chains=1, max_iterations=settings.iterations)
     if settings.target_share is not None:
         chosen = _by_share(fitter, trial, settings.target_share, notes)
@@ -45,9 +45,8 @@ def _by_share(fitter: Fitter, settings: Settings, target: float, notes: Notes) -
     for _ in range(_HALVINGS):
         psi = (low + high) / 2
         candidate = float(f"{NormalDist().cdf(psi):.3g}")
-        probability = fitter.posterior(replace(settings, prior_active=candidate)).maps[
-            "probability"
-        ]
+        posterior = fitter.posterior(replace(settings, prior_active=candidate))
+        probability = posterior.maps["probability"]
         shares[candidate] = mark(probability, fitter.threshold, settings.fdr).mean()
         low, high = (psi, high) if shares[candidate] < target else (low, psi)
     chosen = min(shares, key=lambda candidate: abs(shares[candidate] - target))

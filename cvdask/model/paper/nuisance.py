@@ -20,6 +20,7 @@ _MAX_RHO = 0.95
 
 _MAX_LOSS = 0.9
 _ROUNDS = 4
+_MAX_STRIDE = 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,14 +66,22 @@ def correct(sums: LagSums, pairs: int, coefficients: Polynomials) -> Correction:
     """Find the AR(1) noise whose residuals would have the sums that were seen."""
     square, cross = (sums.rr_now + sums.rr_lag)[:, 0] / 2, sums.rr_cross[:, 0]
     rho = cross / square
+    slack = _MAX_LOSS * np.maximum(1 - np.abs(rho), 0)
+    guess, moved, last_miss = rho, 0 * rho, 0 * rho
     for _ in range(_ROUNDS):
-        powers = _powers(rho)
-        lost, lost_cross = _bounded(_evaluate(coefficients.whole_loss, powers), pairs)
+        powers = _powers(guess)
+        lost, lost_cross = _bounded(_evaluate(coefficients.whole_loss, powers), pairs, slack)
         spread = square / (pairs - lost)
         rho = (cross / spread + lost_cross) / pairs
+        # A secant step: taking rho as the next guess is slow where the regressors are many.
+        miss = rho - guess
+        change = last_miss - miss
+        stride = (moved * change.conj()).real / np.maximum(np.abs(change) ** 2, 1e-30)
+        moved, last_miss = np.clip(stride, 1, _MAX_STRIDE) * miss, miss
+        guess = guess + moved
     variance = np.maximum(spread * (1 - np.abs(rho) ** 2), 1e-6 * spread)
 
-    lost, lost_cross = _bounded(_evaluate(coefficients.loss, powers), pairs)
+    lost, lost_cross = _bounded(_evaluate(coefficients.loss, powers), pairs, slack)
     at = powers[1]
     terms = np.array([powers[0], -at, -at.conj(), at * at.conj()])[:, None]
     excess = terms[:, None] * terms.conj() * _evaluate(coefficients.excess, powers)
@@ -83,7 +92,7 @@ def correct(sums: LagSums, pairs: int, coefficients: Polynomials) -> Correction:
 
 
 def _loss(basis: Array, pairs: Array, run: Array) -> Array:
-    """For the form B of each sum, the expectation of B - (I - H) B (I - H), with H = basis'basis."""
+    """The expectation of B - (I - H) B (I - H) for each sum's form B, with H = basis'basis."""
     now_now, now_lag, lag_now, lag_lag = np.moveaxis(lagged_regressors(basis, pairs), 1, 0)
     level = (now_now + lag_lag) / 2
     losses = []
@@ -123,7 +132,12 @@ def _evaluate(coefficients: Array, powers: Array) -> Array:
     return (halves[0::2] + halves[1::2].conj()).reshape(*coefficients.shape[:-2], -1)
 
 
-def _bounded(loss: Array, pairs: int) -> tuple[Array, Array]:
-    """Losses that some noise could have: so the corrected sums are those of some series."""
+def _bounded(loss: Array, pairs: int, slack: Array) -> tuple[Array, Array]:
+    """Losses that leave the corrected rho inside the unit circle.
+
+    The lag-1 loss may exceed the lag-0 one, since a fit also moves noise to other frequencies, but
+    by no more than the `slack` that the seen rho leaves.
+    """
     square = np.clip(loss[0].real, 1e-9, _MAX_LOSS * pairs).astype(float)
-    return square, loss[1] * (square / np.maximum(np.abs(loss[1]), square))
+    limit = square + slack * (pairs - square)
+    return square, loss[1] * (limit / np.maximum(np.abs(loss[1]), limit))

@@ -35,14 +35,14 @@ def predictive_score(
     counts = freedom * target.shared["axes"]
     if settings.choose_prior == "waic":
         draws = _thinned_draws(target, start, seed, settings.iterations)
-        density, penalty = _predictive_density(draws, by_block, counts)
+        density, penalty = predictive_density(draws, by_block, counts)
         return density - penalty
     score = np.zeros(len(by_block))
     for held in range(len(sizes)):
         shared = target.shared | {"degrees_of_freedom": freedom.sum() - freedom[held]}
         rest = replace(target, sums=np.delete(by_block, held, axis=1).sum(axis=1), shared=shared)
         draws = _thinned_draws(rest, start, seed, settings.iterations)
-        score += _predictive_density(draws, by_block[:, [held]], counts[[held]])[0]
+        score += predictive_density(draws, by_block[:, [held]], counts[[held]])[0]
     return score
 
 
@@ -57,7 +57,7 @@ def _thinned_draws(
     return chain.draws()
 
 
-def _predictive_density(draws: Columns, by_block: Array, counts: Array) -> Array:
+def predictive_density(draws: Columns, by_block: Array, counts: Array) -> Array:
     """(2, voxel), summed over blocks: the log mean likelihood, and the log likelihood's variance.
 
     `counts` is the number of real values in each block.

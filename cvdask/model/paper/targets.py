@@ -18,7 +18,7 @@ It weighs as much as one active complex voxel with an effect of 3 standard error
 """
 
 _START_Z = 4.0
-"""The first chain's field starts as near as it can to this at clear voxels, and minus it elsewhere."""
+"""The first chain's field starts as a fit to this at clear voxels, and to minus it elsewhere."""
 
 
 def typical_error(region: Region, contrast: int) -> float:
