@@ -13,6 +13,7 @@ from cvdask.model.polar.lattice import find_steps, linked_axes
 from cvdask.model.polar.moderation import moderate_correlation, moderate_variance
 from cvdask.model.polar.spectrum import Plan, fit_spectrum
 from cvdask.model.regression import Regression, regress
+from cvdask.numerics.jit import kernel
 from cvdask.records import Array, Columns
 from cvdask.settings import Settings
 
@@ -154,12 +155,26 @@ def _bands(focus: Array, plan: Plan) -> tuple[Array, Array, float]:
 
 def _spatial_correlation(sample: Array, live: Array, pairs: Array) -> tuple[float, float]:
     """The reach and the shared part of (voxel, frequency) noise, given its voxels' `_pairs`."""
-    unit = sample / (np.linalg.norm(sample, axis=1, keepdims=True) + 1e-20)
-    present = (pairs >= 0) & live[:, None, None] & live[pairs]
-    products = (unit.take(pairs, axis=0) @ unit[:, None, :, None])[..., 0]
-    *near, far = (products * present).sum(axis=(0, 2)) / (present.sum(axis=(0, 2)) + 1)
+    unit = np.divide(sample, np.sqrt(np.vecdot(sample, sample))[:, None] + 1e-20, order="C")
+    sums, counts = np.zeros((2, _FAR))
+    _add_products(unit, np.ascontiguousarray(live), pairs, sums, counts)
+    *near, far = sums / (counts + 1)
     shared = max(float(far), 0)
     return max(float(sum(near)) - 2 * shared, 0), shared
+
+
+@kernel
+def _add_products(unit: Array, live: Array, pairs: Array, sums: Array, counts: Array) -> None:
+    for v in range(len(pairs)):
+        for distance in range(pairs.shape[1]):
+            for axis in range(pairs.shape[2]):
+                other = pairs[v, distance, axis]
+                if other >= 0 and live[v] and live[other]:
+                    product = np.float32(0)
+                    for at in range(unit.shape[1]):
+                        product += unit[v, at] * unit[other, at]
+                    sums[distance] += product
+                    counts[distance] += 1
 
 
 def _pairs(voxels: Array, cut_axis: int | None) -> Array:
@@ -183,7 +198,8 @@ def _between_axes(noise: _Noise, both: Array, focus: Array, plan: Plan) -> Array
 def _describe_noise(fit: Regression, noise: _Noise, plan: Plan) -> Columns:
     """The nearest AR(1) process, for comparison with the other models. The fit does not use it."""
     lags = np.cos(2 * np.pi * np.outer(plan.frequency, (0, 1)))
-    sums = noise.power @ lags.astype(np.float32) + (noise.spectrum - noise.expected) @ lags
+    sums = noise.power.reshape(-1, len(lags)) @ lags.astype(np.float32)
+    sums = sums.reshape(*noise.live.shape, 2) + (noise.spectrum - noise.expected) @ lags
     total, lagged = np.einsum("val,va->lv", sums, noise.live * noise.scale**2)
     rho = lagged.astype(complex)
     if noise.live.shape[1] == 2:

@@ -67,8 +67,8 @@ def _learn(found: Columns, scores: Array, doubt: Array, mean: Array, lattice: La
 def _seeds(scores: Array, lattice: Lattice) -> Array:
     """Too many voxels rather than too few: a cluster can melt away, but hardly form."""
     own, seeds = 1 / 7, np.zeros(len(scores), np.float32)
-    weight = own + lattice.weights.sum(axis=1)
+    weight = own + np.einsum("vs->v", lattice.weights)
     for z in scores.T:
-        total = own * z + np.vecdot(lattice.weights, z.take(lattice.neighbours))
+        total = own * z + np.einsum("vs,vs->v", lattice.weights, z.take(lattice.neighbours))
         seeds[np.abs(total) > _SEED_SCORE * weight] = 1
     return seeds

@@ -47,12 +47,18 @@ class IsingChain:
     ) -> None:
         neighbours, coupling = ising.lattice.neighbours, _on_grain(ising.coupling)
         state = start.astype(np.float32)
-        odds = _on_grain(ising.field) + np.vecdot(coupling, state.take(neighbours))
+        odds = _on_grain(ising.field) + np.einsum("vs,vs->v", coupling, state.take(neighbours))
         chance = np.clip(ising.guess, _LEAST_CHANCE, 1 - _LEAST_CHANCE).astype(np.float32)
         padding = np.zeros(LANES, np.float32)
         self._arrays = (
             *(np.concatenate([values, padding]) for values in (state, odds)),
-            *(ising.lattice.colours, neighbours, coupling, chance, coupling.sum(axis=1) / 2),
+            *(
+                ising.lattice.colours,
+                neighbours,
+                coupling,
+                chance,
+                np.einsum("vs->v", coupling) / 2,
+            ),
             *_jump_sets(ising),
         )
         self._stream, self._kept, self._traced = new_stream(seed), kept, traced.astype(np.int64)

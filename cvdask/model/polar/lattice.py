@@ -57,10 +57,10 @@ def build_lattice(voxels: Array, cut_axis: int | None) -> Lattice:
     found = find_steps(voxels[order], steps)
     present = found >= 0
     closeness = (1 / np.linalg.norm(steps, axis=1)).astype(np.float32)
-    weights = present * (closeness / closeness.sum())
+    closeness /= closeness.sum()
     neighbours = np.where(present, found, np.arange(len(voxels), dtype=np.int32)[:, None])
-    scale = np.maximum(weights.sum(axis=1), _LEAST_SHARE) ** -0.5
-    weights *= scale[:, None] * scale.take(neighbours)
+    scale = np.maximum(present @ closeness, _LEAST_SHARE) ** -0.5
+    weights = present * closeness * (scale[:, None] * scale.take(neighbours))
     colours = np.searchsorted(colour[order], np.arange(colour.max() + 2))
     return Lattice(order, colours, neighbours.view(np.uint32), weights, int(axes.sum()))
 
