@@ -5,6 +5,7 @@ from pathlib import Path
 from filelock import FileLock
 
 from cvdask.batch.derivative import BOOKKEEPING, INDEX
+from cvdask.batch.group_receipt import group_status
 from cvdask.batch.state import DONE, Status, study_status
 
 
@@ -22,11 +23,12 @@ def write_study_index(out_dir: Path) -> None:
             asked.unlink()
         except FileNotFoundError:
             return
-        entries = [
-            Entry(each.name, each.state, each.cause, _link(each, out_dir), each.summary)
-            for each in study_status(out_dir)
-        ]
-        write_index(out_dir / INDEX, entries)
+        units = study_status(out_dir)
+        subjects, groups = (
+            [Entry(s.name, s.state, s.cause, _link(s, out_dir), s.summary) for s in statuses]
+            for statuses in (units, group_status(out_dir, units))
+        )
+        write_index(out_dir / INDEX, subjects, groups)
 
 
 def _link(status: Status, out_dir: Path) -> str:

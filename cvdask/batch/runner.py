@@ -77,7 +77,7 @@ class Runner:
         self._busy: set[str] = set()
         self._suspects: list[Item] = []
         self._side_by_side = 1
-        self._ended: list[str] = []
+        self._ended: dict[str, str] = {}
         self._threads: list[threading.Thread] = []
         self._stop = threading.Event()
         self._board = Board(client) if client is not None else None
@@ -85,11 +85,15 @@ class Runner:
             for item in listed:
                 self._show(item.unit.name, state=state)
 
-    def run(self, in_flight: int) -> None:
-        """Return when every unit is done or has failed. If the batch is stopped, so are they."""
+    def run(self, in_flight: int) -> set[str]:
+        """Go on until every unit is done or has failed, and give the names of those done."""
         if self._client is None:
             self._work()
-            return
+        else:
+            self._work_side_by_side(in_flight)
+        return {name for name, state in self._ended.items() if state != FAILED}
+
+    def _work_side_by_side(self, in_flight: int) -> None:
         with large_arguments():
             try:
                 self._empty_queue(min(in_flight, self._total))
@@ -193,8 +197,8 @@ class Runner:
 
     def _end(self, name: str, state: str, cause: str | None = None) -> None:
         self._show(name, state=state, error=cause)
-        self._ended.append(name)
-        count = f"[{self._ended.index(name) + 1}/{self._total}]"
+        self._ended[name] = state
+        count = f"[{list(self._ended).index(name) + 1}/{self._total}]"
         if cause:
             log.error("%s %s failed: %s", count, name, cause)
         else:

@@ -1,10 +1,12 @@
 """A whole BIDS study: every unit that is missing, and then the study's index."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from cvdask.batch import STUDY
+from cvdask.batch.claims import RUNNING, WAITING
 from cvdask.batch.derivative import GROUP, INDEX, check_folder, describe, source_of
 from cvdask.batch.group_receipt import group_status
 from cvdask.batch.index import write_study_index
@@ -58,20 +60,30 @@ def fit_study(
     names = {item.unit.name for item in wanted}
     skipped = [item for item in plan.items if item.unit.name not in names]
     log.info("%d to fit, and %d done already.", len(wanted), len(skipped))
+    fitted: set[str] = set()
     try:
         if wanted:
             if (plan.out_dir / INDEX).exists():
                 write_study_index(plan.out_dir)
             with connect(settings, client, start_cluster) as client:
                 runner = Runner(wanted, skipped, plan.settings, client)
-                runner.run(in_flight(settings, client))
+                fitted = runner.run(in_flight(settings, client))
     finally:
         write_study_index(plan.out_dir)
     if wanted and (plan.out_dir / GROUP).exists():
         for group in group_status(plan.out_dir, study_status(plan.out_dir)):
             if group.state != DONE:
                 log.warning("The group maps of %s are outdated. %s", group.name, group.cause)
-    return study_status(plan.out_dir, [item.unit.name for item in plan.items])
+    statuses = study_status(plan.out_dir, [item.unit.name for item in plan.items])
+    return [_despite_other_jobs(each) if each.name in fitted else each for each in statuses]
+
+
+def _despite_other_jobs(status: Status) -> Status:
+    """A unit that this job fitted has not failed for being asked for again."""
+    if status.state not in (WAITING, RUNNING):
+        return status
+    log.warning("%s was fitted, but another job is about to replace its results.", status.name)
+    return replace(status, state=DONE)
 
 
 def fit_group_level(

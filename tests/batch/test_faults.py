@@ -21,6 +21,8 @@ from distributed import WorkerPlugin
 import cvdask
 from cvdask.batch import unit
 from cvdask.batch.claims import Claim
+from cvdask.batch.plan import plan_study
+from cvdask.batch.runner import request
 from cvdask.batch.state import study_status
 from cvdask.compute.cluster import open_cluster
 from cvdask.errors import RunError
@@ -211,6 +213,19 @@ def test_two_jobs_share_one_folder(study, undisturbed, tmp_path):
     assert_undisturbed(tmp_path, undisturbed)
 
 
+def test_a_job_succeeds_though_another_asks_for_its_subject_again(
+    study, tmp_path, monkeypatch, caplog
+):
+    def other_job(out):
+        plan = plan_study(study, out, Settings.parse({"seed": 1}))
+        request(plan.items, plan.settings)
+
+    monkeypatch.setattr("cvdask.batch.study.write_study_index", other_job)
+    assert len(cvdask.fit_bids(study, tmp_path, participant_label="01", **QUICK)) == 1
+    assert "another job is about to replace" in caplog.text
+    assert states(tmp_path) == ["waiting"] * 3
+
+
 def test_a_subject_that_another_job_gives_up_is_taken_over(study, undisturbed, tmp_path):
     shutil.copytree(undisturbed, tmp_path, dirs_exist_ok=True)
     for label in ("01", "03"):
@@ -253,8 +268,8 @@ def test_the_disk_fills_while_maps_are_written(study, undisturbed, tmp_path):
     script = mount + '; "$@"; status=$?; cp -a "$0" "$0/../out"; exit $status'
     words = [*mounted, script, disk, *command(study, disk, "--in-flight", 1)]
     assert_failed_for_space(subprocess.run(words, capture_output=True, text=True), out)
-    request = json.loads((out / ".cvdask/sub-01_task-tap.json").read_text())
-    assert '"write", _write' in request["trace"]
+    failure = json.loads((out / ".cvdask/sub-01_task-tap.json").read_text())
+    assert '"write", _write' in failure["trace"]
     cvdask.fit_bids(study, out, **QUICK)
     assert_undisturbed(out, undisturbed)
 

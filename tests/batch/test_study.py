@@ -86,6 +86,16 @@ def test_the_derivative_holds_what_run_would_give(finished, tmp_path):
     ]
 
 
+def test_a_batch_with_nothing_to_do_changes_no_result(finished):
+    def times():
+        files = (path for path in (finished[0] / "out").rglob("*") if path.is_file())
+        return {path: path.stat().st_mtime_ns for path in files if path.suffix != ".lock"}
+
+    before = times()
+    fit(finished[0] / "study", finished[0] / "out")
+    assert times() == before
+
+
 def swap_image(study):
     """Another image of the same size, with the old one's time."""
     path = study / f"{FUNC}_part-mag_bold.nii.gz"
@@ -208,6 +218,7 @@ def test_the_group_is_current_until_a_subject_changes(copy, capsys):
     assert "outdated. sub-01_task-tap has changed" in said()
     write_run(study, "sub-03_task-tap", small_run(3))
     fit(study, out)
+    assert "sub-01_task-tap has changed" in (out / "index.html").read_text()
     assert "outdated. sub-01_task-tap has changed" in said()
     second = group(participant_label=["01", "02"])
     assert "done. Of 2 subjects, without sub-03_task-tap." in said()

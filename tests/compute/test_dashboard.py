@@ -1,27 +1,24 @@
 import re
-import shutil
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from distributed import Client, Event, LocalCluster
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 from cvdask.batch.study import fit_study
 from cvdask.compute.cluster import open_cluster
 from cvdask.compute.dashboard import Board, progress
 from cvdask.settings import Settings
 from tests.batch.studies import QUICK, write_study
+from tests.browser import chromium
 
 MARKUP = "<img src=x onerror=\"document.title='ran'\"> & </td>"
 
 
 @pytest.fixture(scope="module")
 def browser():
-    path = next(filter(None, map(shutil.which, ("chromium", "chromium-browser"))), None)
-    if path is None:
-        pytest.skip("Chromium is not installed")
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=path)
+    with chromium() as browser:
+        yield browser
 
 
 @pytest.fixture(scope="module")
