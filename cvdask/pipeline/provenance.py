@@ -2,6 +2,7 @@
 
 import json
 import math
+from functools import cache
 from importlib.metadata import version
 from statistics import NormalDist
 from typing import Any
@@ -47,6 +48,7 @@ def provenance(store: Store, design: Design, settings: Settings, notes: Notes) -
     return attributes
 
 
+@cache
 def versions() -> str:
     """The versions of cvdask and of the libraries that its results depend on, as JSON."""
     return json.dumps({"cvdask": __version__} | {name: version(name) for name in _LIBRARIES})
