@@ -66,7 +66,13 @@ start() {
     # Slurm cannot be told an address: it listens on all, or on that of the machine's name.
     address=$(awk -v name="$(hostname)" \
         '$1 ~ /^[0-9.]+$/ { for (i = 2; i <= NF; i++) if ($i == name) { print $1; exit } }' /etc/hosts)
-    [[ $address == 127.* ]] || fail "/etc/hosts does not put $(hostname) on loopback. Add it there." 77
+    if [[ $address != 127.* ]]; then
+        # Root can give the daemons, and only them, another name for the machine.
+        if [[ $(hostname) != localhost ]] && unshare --uts true 2>/dev/null; then
+            exec unshare --uts bash -c 'hostname localhost && exec "$0" start "$1"' "$0" "$folder"
+        fi
+        fail "/etc/hosts does not put $(hostname) on loopback. Add it there." 77
+    fi
     [[ ! -e $folder/munged.pid ]] || fail "A Slurm was started in $folder. Stop it first."
     trap stop EXIT
     mkdir -p "$folder"/{state,spool-node1,spool-node2}
