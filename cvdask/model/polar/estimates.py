@@ -109,7 +109,7 @@ def _estimate(fit: Regression, noise: _Noise, plan: Plan) -> tuple[Array, Array,
 def _uncertainty(noise: _Noise, shares: Array, pairs: Array, plan: Plan) -> Columns:
     """For one contrast: how each voxel's noise differs from the parcel's, and who shares it."""
     count, axes = noise.live.shape
-    columns = {name: np.zeros((count, axes)) for name in ("reach", "shared")}
+    columns: Columns = {name: np.zeros((count, axes)) for name in ("reach", "shared")}
     columns |= {"inflation": np.ones((count, axes)), "correlation": np.zeros(count)}
     columns["dof"] = np.full((count, axes), float(plan.projection.degrees_of_freedom))
     focus = plan.smooth(plan.smooth(shares))
@@ -128,8 +128,8 @@ def _uncertainty(noise: _Noise, shares: Array, pairs: Array, plan: Plan) -> Colu
         columns["inflation"][live, axis] = variance / unit
         # Noise that the parcel shares is one sample, however many voxels repeat it.
         columns["dof"][live, axis] = 1 / (1 / moderated + shared**2 / dof)
-    both = noise.live.all(axis=1)
-    if axes == 2 and both.any():
+    both = noise.live.sum(axis=1) == 2
+    if both.any():
         columns["correlation"][both] = _between_axes(noise, both, focus, plan)
     return columns
 
@@ -180,7 +180,8 @@ def _add_products(unit: Array, live: Array, pairs: Array, sums: Array, counts: A
 def _pairs(voxels: Array, cut_axis: int | None) -> Array:
     """(voxel, distance, axis) the rows of the voxels 1 to `_FAR` steps on, or the most that fit."""
     steps = np.eye(3, dtype=int)[linked_axes(voxels, cut_axis)]
-    distances = np.minimum(np.arange(1, _FAR + 1)[:, None, None], np.ptp(voxels, axis=0))
+    longest = (np.ptp(voxels, axis=0) * steps).max(initial=0)
+    distances = np.minimum(np.arange(1, _FAR + 1), longest)[:, None, None]
     found = find_steps(voxels, (distances * steps).reshape(-1, 3))
     return found.reshape(len(voxels), _FAR, len(steps))
 

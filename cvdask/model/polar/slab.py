@@ -45,7 +45,7 @@ def slab_for(axes: int) -> Slab:
         for size, likely in _SIZES.items()
     ]
     mean, weight = (np.array(column, np.float32) for column in zip(*rows, strict=True))
-    spread = np.array([[_SPREAD[np.count_nonzero(row)]] for row in mean], np.float32)
+    spread = np.array([[_SPREAD[int(np.count_nonzero(row))]] for row in mean], np.float32)
     size = np.arange(len(weight)) % len(_SIZES)
     turning = (size[:, None] == size) * weight[:, None]
     return Slab(mean, (spread * mean) ** 2, weight / weight.sum(), turning / turning.sum(axis=0))

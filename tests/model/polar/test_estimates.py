@@ -79,6 +79,12 @@ def test_noise_that_voxels_share_is_measured(kind, common, reach, shared):
     assert found["shared"].mean() == pytest.approx(shared, abs=0.1)
 
 
+def test_a_thin_slab_does_not_pass_smooth_noise_off_as_shared_by_the_whole_area():
+    series = 50 + NOISES["smooth"]((20, 20, 2, 200), np.random.default_rng(0)).reshape(-1, 200)
+    found = summary(series, box(20, 20, 2), design_of(np.random.default_rng(0).random(200)))
+    assert found["shared"].max() < 0.03
+
+
 def test_runs_with_their_own_baseline_scale_phase_and_noise_are_pooled():
     x, run = np.tile(response(120), 2), np.repeat([0, 1], 120)
     series = 100 + np.hstack([noise_of("white", 120), noise_of("real-ar1", 120)]) + x
