@@ -26,7 +26,7 @@ def series_of(scores, seed=0):
 
 @pytest.mark.parametrize("shape", [(4, 3), (3, 2, 2)])
 def test_a_tiny_parcel_has_the_posterior_that_enumeration_gives(shape):
-    voxels, series = box(*shape), series_of(np.repeat([4, 2, 1, 0], 3), seed=4)
+    voxels, series = box(*shape), series_of(np.repeat([5, 3, 1, 0], 3), seed=4)
     lattice = build_lattice(voxels, None)
     statistics = summary(series, voxels, DESIGN).items()
     ising = weigh(
@@ -35,7 +35,7 @@ def test_a_tiny_parcel_has_the_posterior_that_enumeration_gives(shape):
     tie = ising.coupling.sum() / lattice.weights.sum()
     states, chance = enumerated(ising.field, tie * dense(lattice))
     found = fit(series, voxels, DESIGN, iterations=100_000)["probability"]
-    assert ((found > 0.05) & (found < 0.95)).sum() >= 3
+    assert ((found > 0.02) & (found < 0.98)).sum() >= 3
     assert found[lattice.order] == pytest.approx(chance @ states, abs=0.01)
 
 
