@@ -37,7 +37,7 @@ class Spool:
             self._memory[first : first + len(rows)] = rows
             return
         data = _bytes_of(np.ascontiguousarray(rows, self.dtype))
-        offset = first * self._row_bytes
+        offset = int(first) * self._row_bytes
         try:
             while data:
                 done = os.pwrite(self._file.fileno(), data, offset)
@@ -66,7 +66,7 @@ class Spool:
     def shorten(self, rows: int) -> None:
         """Give back the disk space of all but the first rows."""
         if self._file is not None:
-            self._file.truncate(rows * self._row_bytes)
+            self._file.truncate(int(rows) * self._row_bytes)
 
     def close(self) -> None:
         """Give back the memory or the disk space."""

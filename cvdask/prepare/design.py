@@ -86,23 +86,30 @@ def by_run(
     return matrix, tuple(f"run-{number + 1}:{name}" for number, name, _ in named)
 
 
-def amend_design(design: Design, valid: Array, motion: Array | None) -> Design:
-    """Add what ingest found, invalid volumes and (time, 6) motion, and check what results."""
-    design = replace(design, valid=design.valid & valid)
-    if motion is not None:
+def amend_design(design: Design, valid: Array, motion: Columns) -> Design:
+    """Add what ingest found, invalid volumes and motion's confounds, and check what results."""
+    design, notes = replace(design, valid=design.valid & valid), Notes(design.notes)
+    check_estimable(design, notes)
+    if motion:
         runs = []
         for number in range(len(design.tr)):
             rows = design.run == number
-            estimates = {f"motion_{i + 1}": values for i, values in enumerate(motion[rows].T)}
-            runs.append(list(standardised(estimates, design.valid[rows]).items()))
+            own = {name: values[rows] for name, values in motion.items()}
+            runs.append(list(standardised(own, design.valid[rows]).items()))
         columns, names = by_run(runs, design.run)
-        design = replace(
+        fuller = replace(
             design,
             nuisance=np.hstack([design.nuisance, columns]),
             nuisance_names=design.nuisance_names + names,
         )
-    notes = Notes(design.notes)
-    check_estimable(design, notes)
+        try:
+            check_estimable(fuller, notes)
+            design = fuller
+        except InputError:
+            notes.warn(
+                "The motion estimates are not used as confounds: the head moves with the task, or "
+                "the series is too short. Movement may still pass for activation."
+            )
     return replace(design, notes=tuple(notes))
 
 

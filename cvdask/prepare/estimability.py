@@ -4,6 +4,7 @@ import numpy as np
 
 from cvdask.errors import InputError
 from cvdask.notes import Notes
+from cvdask.prepare.motion import ESTIMATED
 from cvdask.records import Array, Design
 
 MIN_DEGREES_OF_FREEDOM = 8
@@ -74,6 +75,8 @@ def _blame(design: Design, regressor: Array, share: float) -> tuple[str, str]:
         return "the high-pass filter", "Give a lower --high-pass, or 0."
     likeness = np.abs(rest @ columns) / np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
     worst = kinds[int(np.argmax(likeness * ~slow))]
+    if worst.startswith(ESTIMATED):
+        return "the motion estimates", "The head moves with the task, so expect a weak map."
     return f"the confounds, above all {worst!r}", "Choose other --confound-columns."
 
 

@@ -32,3 +32,12 @@ def test_no_room_is_an_error_that_names_the_folder_and_leaves_nothing(tmp_path):
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert caught.value.errno == errno.EFBIG
     assert not list(tmp_path.iterdir())
+
+
+def test_rows_past_four_gigabytes_can_be_kept_and_given_back(tmp_path):
+    kept, far = Spool(6000, 1 << 20, np.uint8, tmp_path), np.int32(5000)  # The file is sparse.
+    kept.write(far, np.full((2, 1 << 20), 7, np.uint8))
+    kept.shorten(far + 1)
+    assert (kept.read(np.array([far])) == 7).all()
+    with pytest.raises(OSError, match="ends early"):
+        kept.read([far + 1])

@@ -105,16 +105,20 @@ def test_amending_adds_motion_by_run_and_ignores_it_at_invalid_volumes():
     design = design_of(a_run(), a_run(), events=[blocks()] * 2, censor="1:3")
     motion = np.random.default_rng(0).normal(size=(200, 6)) * [1, 1, 1, 1, 1, 0]
     valid = np.arange(200) != 150
-    amended = amend_design(design, valid, motion)
+    columns = {f"estimated_{k}": column for k, column in enumerate(motion.T)}
+    amended = amend_design(design, valid, columns)
     assert np.flatnonzero(~amended.valid).tolist() == [3, 150]
     assert len(amended.nuisance_names) == amended.nuisance.shape[1] == design.nuisance.shape[1] + 10
     motion[[3, 150]] = 1e6
-    assert np.array_equal(amend_design(design, valid, motion).nuisance, amended.nuisance)
+    assert np.array_equal(amend_design(design, valid, columns).nuisance, amended.nuisance)
+    motion[:, 2] = 10 * design.task[0, :, 0] + motion[:, 2]
+    assert "The head moves with the task" in amend_design(design, valid, columns).notes[-1]
     motion[:, 2] = design.task[0, :, 0]
-    with pytest.raises(InputError, match=r"'task' is explained away .* 'motion_3'"):
-        amend_design(design, valid, motion)
+    amended = amend_design(design, valid, columns)
+    assert amended.nuisance_names == design.nuisance_names
+    assert "not used as confounds" in amended.notes[-1]
     with pytest.raises(InputError, match="Too few volumes: 12 usable"):
-        amend_design(design, np.arange(200) < 13, None)
+        amend_design(design, np.arange(200) < 13, {})
 
 
 WAVE = np.sin(np.arange(100) / 2)
