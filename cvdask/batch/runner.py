@@ -45,6 +45,13 @@ def request(items: Sequence[Item], settings: Settings) -> list[Item]:
     return wanted
 
 
+def fail_hopeless(items: Sequence[Item], settings: Settings) -> list[Item]:
+    """Record the failures that the files' names foretell, and give the other units."""
+    hopeless = [item for item in items if item.unit.problem]
+    Runner(hopeless, [], settings, None).run(1)
+    return [item for item in items if not item.unit.problem]
+
+
 def _what_is_missing(item: Item, settings: Settings) -> str | None:
     """Why a unit that is held must be fitted; or None, with its papers put in order."""
     try:

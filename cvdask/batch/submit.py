@@ -11,7 +11,7 @@ from cvdask.batch.claims import FAILED
 from cvdask.batch.derivative import BOOKKEEPING, describe
 from cvdask.batch.index import write_study_index
 from cvdask.batch.plan import Plan, plan_study
-from cvdask.batch.runner import request
+from cvdask.batch.runner import fail_hopeless, request
 from cvdask.batch.state import DONE, Status, study_status
 from cvdask.batch.study import fit_group_level, fit_study, in_flight
 from cvdask.compute.fleet import open_fleet
@@ -120,7 +120,8 @@ class Submission:
         """Subjects whose job was cut short go again. Those that failed would only fail again."""
         plan = self.plan
         names = [item.unit.name for item in plan.items]
-        left = [item.unit.entities["sub"] for item in request(plan.items, plan.settings)]
+        wanted = fail_hopeless(request(plan.items, plan.settings), plan.settings)
+        left = [item.unit.entities["sub"] for item in wanted]
         for _ in range(_ARRAY_ROUNDS):
             if not (subjects := list(dict.fromkeys(left))):
                 break

@@ -71,7 +71,7 @@ def find_units(root: Path, settings: Settings, notes: Notes) -> list[Unit]:
     units = _without_rest(root, units, settings, notes)
     if idle := [f"sub-{n}" for n in labels if not any(u.entities["sub"] == n for u in units)]:
         notes.warn(f"There is nothing to fit for {_listed(idle)}.")
-    _check_filters(root, units, settings)
+    _check_filters(root, units, settings, notes)
     return units
 
 
@@ -233,7 +233,7 @@ def _without_rest(root: Path, units: list[Unit], settings: Settings, notes: Note
     return kept
 
 
-def _check_filters(root: Path, units: Sequence[Unit], settings: Settings) -> None:
+def _check_filters(root: Path, units: Sequence[Unit], settings: Settings, notes: Notes) -> None:
     """A flag that suits no subject is the command's fault, and not theirs."""
     if not units:
         raise InputError(f"{root} holds no task with events. Add its `_events.tsv` files.")
@@ -242,4 +242,6 @@ def _check_filters(root: Path, units: Sequence[Unit], settings: Settings) -> Non
         raise problems[0]
     images = [path for unit in units for run in unit.runs for path in run.parts.values()]
     if settings.echo is not None and not (problems or any("_echo-" in p.name for p in images)):
-        raise InputError(f"--echo {settings.echo} matches nothing in {root}. Leave it out.")
+        if not settings.participant_label:
+            raise InputError(f"--echo {settings.echo} matches nothing in {root}. Leave it out.")
+        notes.warn("These subjects have one echo, which is fitted whatever --echo says.")

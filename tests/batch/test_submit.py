@@ -153,15 +153,17 @@ def test_a_cancelled_workers_job_is_replaced(slurm, study, local, tmp_path):
 
 def test_an_array_repeats_a_cancelled_subject_and_not_a_failed_one(slurm, study, local, tmp_path):
     broken = Path(shutil.copytree(study, tmp_path / "study"))
-    next(broken.glob("sub-02/func/*_events.tsv")).unlink()
+    next(broken.glob("sub-01/func/*_events.tsv")).unlink()  # It gets no job at all.
+    next(broken.glob("sub-02/func/*_events.tsv")).write_text("")
     submit = words(broken, tmp_path, mode="array", jobs=1)
-    with command([*submit, "--participant_label", "02", "03"]) as process:
+    with command([*submit, "--participant_label", "01", "02", "03"]) as process:
         job = re.search(r"Job (\d+) fits 2", read_until(process, "fits 2"))[1]
         subprocess.run(["scancel", f"{job}_2"], check=True)
         said = process.stdout.read()
         assert process.wait() == 1
     assert re.findall(r"fits (\d+)", said) == ["1"]
-    assert [each.state for each in study_status(tmp_path / "my results")] == ["failed", "done"]
+    states = [each.state for each in study_status(tmp_path / "my results")]
+    assert states == ["failed", "failed", "done"]
     assert_same_maps(tmp_path, local, count=1)
 
 
