@@ -1,6 +1,6 @@
 """The paper's Table 3: cv-ssglmm in AR(1) noise, by psi, the parcels G and the length T."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from workflows import paper_panels as panels
 from workflows import scoring
@@ -13,6 +13,12 @@ class Variation(NamedTuple):
     parcels: int = panels.PARCELS
     volumes: int = 200
     kappa_scale: float = 2000
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The settings of its fit."""
+        prior = {"prior_active": self.prior_active, "kappa_scale": self.kappa_scale}
+        return {"model": "cv-ssglmm"} | prior
 
 
 VARIATIONS = {
@@ -50,10 +56,7 @@ def replicate(seed: int) -> dict[str, dict[str, panels.Scores]]:
         stores.setdefault((variation.volumes, variation.parcels), []).append(name)
     found = {}
     for (volumes, parcels), names in stores.items():
-        fits = [
-            {"model": "cv-ssglmm", "prior_active": v.prior_active, "kappa_scale": v.kappa_scale}
-            for v in map(VARIATIONS.__getitem__, names)
-        ]
+        fits = [VARIATIONS[name].settings for name in names]
         found.update(zip(names, panels.replicate("ar1", volumes, parcels, fits, seed), strict=True))
     return found
 

@@ -1,4 +1,4 @@
-"""A plain NumPy Gibbs sampler for the paper's models, written from the equations on the full series.
+"""A plain NumPy Gibbs sampler for the paper's models, from the equations on the full series.
 
 It shares no code with the product. A real series gives the magnitude-only model.
 """

@@ -151,7 +151,7 @@ def summaries(y, x, basis, state):
 
 
 def against_the_joint_distribution(axes=2, fault=None):
-    """Geweke's test, on independent replicates: sweeps must leave a draw of the joint one as such."""
+    """Geweke's test, on independent replicates: sweeps must keep the joint distribution."""
     y, x, basis, before = from_the_prior(axes)
     gamma, _, rho, variance, tau2, kappa, delta = before
     everything = target_of(y.reshape(-1, len(x)), x, Basis.empty(gamma.size), PROPER)
