@@ -36,6 +36,8 @@ CONFIG = {
     "distributed.admin.system-monitor.interval": "1s",
     "distributed.admin.system-monitor.disk": False,
     "distributed.admin.system-monitor.gil.enabled": False,
+    # The log of recent messages would keep their tasks alive, and with them subjects' maps.
+    "distributed.admin.low-level-log-length": 0,
     # A worker that pauses over memory which it cannot spill never resumes.
     "distributed.worker.memory.pause": False,
     "distributed.worker.memory.spill": False,

@@ -1,5 +1,6 @@
 """Whatever dies, a batch ends with the maps of an undisturbed run, or with a clear error."""
 
+import gc
 import json
 import os
 import resource
@@ -27,6 +28,7 @@ from cvdask.batch.state import study_status
 from cvdask.compute.cluster import open_cluster
 from cvdask.errors import RunError
 from cvdask.io.maps_store import read_maps
+from cvdask.pipeline.fit import Fit
 from cvdask.settings import Settings, arguments
 from tests.batch.studies import QUICK, write_study
 from tests.compute.processes import until
@@ -130,6 +132,11 @@ def test_a_subject_that_kills_its_workers_fails_alone(study, tmp_path, caplog):
     assert states(tmp_path) == ["failed", "done", "done"]
 
 
+def fits_in_memory():
+    gc.collect()
+    return sum(type(each) is Fit for each in gc.get_objects())
+
+
 def test_the_work_is_on_the_workers_and_bounded(study, client, tmp_path, monkeypatch):
     active, counts, fit_unit = set(), [], unit.fit_unit
 
@@ -141,6 +148,7 @@ def test_the_work_is_on_the_workers_and_bounded(study, client, tmp_path, monkeyp
 
     monkeypatch.setattr("cvdask.batch.runner.fit_unit", counted)
     client.get_task_stream()
+    before = fits_in_memory()
     cvdask.fit_bids(study, tmp_path, client=client, in_flight=2, iterations=100)
     assert max(counts) == 2
     names = [task["key"][0] for task in client.get_task_stream()]
@@ -149,6 +157,7 @@ def test_the_work_is_on_the_workers_and_bounded(study, client, tmp_path, monkeyp
     assert "sub-03/sub-03_task-tap_report.html" in (tmp_path / "index.html").read_text()
     assert (tmp_path / "sub-03/sub-03_task-tap_report.html").exists()
     until(lambda: not client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)))
+    until(lambda: fits_in_memory() <= before)
 
 
 def test_many_subjects_get_one_task_each_and_the_same_maps(
