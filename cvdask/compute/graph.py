@@ -64,7 +64,7 @@ class FitGraph:
         groups = self._pools(settings) if self._model.pooled else self._groups
         reach = np.full(3, self._model.rim)
         reach[self._job.design.slice_axis] *= not settings.by_slice
-        source = np.repeat(np.arange(len(self._groups)), [len(group) for group in self._groups])
+        source = np.searchsorted([g.stop for g in self._groups], np.arange(len(parcels)), "right")
         tasks = []
         for key, numbers in zip(self._keys("posterior", len(groups)), groups, strict=True):
             rims = [parcels.rim_of(number, reach).astype(np.int32) for number in numbers]
@@ -96,10 +96,12 @@ class FitGraph:
 
 
 def group_parcels(sizes: Array, iterations: int) -> list[range]:
-    """Runs of neighbouring parcels, each with enough work to be worth a task."""
-    worthwhile = int(UPDATES_PER_TASK / (iterations * sizes.mean()))
-    step = max(1, min(worthwhile, len(sizes) // LEAST_TASKS))
-    return [range(first, min(first + step, len(sizes))) for first in range(0, len(sizes), step)]
+    """Runs of neighbouring parcels, each with enough work to be worth a task. None is empty."""
+    filled = sizes > 0
+    worthwhile = int(UPDATES_PER_TASK / (iterations * sizes[filled].mean()))
+    step = max(1, min(worthwhile, int(filled.sum()) // LEAST_TASKS))
+    spans = np.flatnonzero(np.diff(filled, prepend=False, append=False)).reshape(-1, 2).tolist()
+    return [range(n, min(n + step, end)) for first, end in spans for n in range(first, end, step)]
 
 
 @dataclass(frozen=True, eq=False)

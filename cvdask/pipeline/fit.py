@@ -91,7 +91,8 @@ def fit_store(
     check_model(settings, contents.series.has_phase, notes)
     _check_traced(settings, contents.labels)
     fitter = Fitter(store, design, settings, client, label, magnitude_only)
-    if settings.choose_prior:
+    chosen = {"prior_chosen_by": settings.choose_prior} if settings.choose_prior else {}
+    if chosen:
         from cvdask.pipeline.tuning import choose_prior
 
         settings = choose_prior(fitter, settings, notes)
@@ -109,7 +110,7 @@ def fit_store(
             f"Null check: made-up designs marked {', '.join(map(str, findings['null_check']))} "
             f"of {len(parcels.voxels):,} voxels."
         )
-    attributes = provenance(store, design, settings, notes) | findings
+    attributes = provenance(store, design, settings, notes) | findings | chosen
     maps = build_maps(columns, names, parcels, contents.series.grid, attributes)
     if not settings.draws:
         return Fit(maps, design)

@@ -25,10 +25,10 @@ from cvdask.pipeline.subsets import parcels_near, restricted, spread_parcels
 from cvdask.prepare.surrogates import surrogate_design
 from cvdask.records import Array, Columns, Design
 
-LARGE_MASK = 40_000_000
+LARGE_MASK = 40_000
 """Voxels. Past this many, the refits cover only part of the mask."""
 
-_FAINT, _STRONG = 0.05, 4.5
+_FAINT, _STRONG = 0.15, 4.5
 """A voxel shows some sign of a response above this probability, or this many standard errors."""
 
 

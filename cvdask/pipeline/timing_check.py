@@ -2,6 +2,8 @@
 
 Each voxel's magnitude is whitened as AR(1) and regressed on the design at every shift. The voxels
 are taken evenly from the mask, whatever the maps say: with wrong onsets, the maps are empty.
+Real noise is often slower than AR(1), and then fits some shift by chance. So made-up regressors are
+fitted too, and the evidence is scaled down until they look as chance should.
 """
 
 from collections.abc import Iterable
@@ -10,11 +12,13 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import betaincinv
 
+from cvdask.errors import InputError
 from cvdask.io.store import Store
 from cvdask.output.report.evidence import TimingCheck
 from cvdask.pipeline.subsets import read_sample
 from cvdask.prepare.design import shifted
 from cvdask.prepare.estimability import orthonormal, without
+from cvdask.prepare.surrogates import surrogate_design
 from cvdask.records import Array, Design
 
 REACH = 12
@@ -26,9 +30,10 @@ FAR_BETTER = 1.6
 LEAST_SHIFT = 3
 """Seconds. Response functions differ by less between people and regions."""
 
-_LEAST_SCORE = 30.0
+_LEAST_SCORE = 50.0
 _SAMPLES = 10_000_000
 _MOST_COLUMNS = 400
+_DECOYS, _TAIL = 8, 0.99
 _RHOS = np.array([0.0, 0.2, 0.4, 0.6, 0.8])
 
 
@@ -37,16 +42,17 @@ def check_timing(store: Store, design: Design) -> TimingCheck:
     series, voxels = _magnitudes(store, design)
     tasks, starts = _shifted_tasks(design)
     shifts = np.arange(-REACH, REACH + 1.0)
-    explained, rises, freedom = _explained(series, tasks, design)
+    ratios, rises, freedom = _likelihood_ratios(series, tasks, design)
     wanted = starts[design.group_of(voxels), None] + np.arange(len(shifts))
-    explained, rises = (np.take_along_axis(values, wanted, 1) for values in (explained, rises))
-    limit = betaincinv(tasks.shape[2] / 2, freedom / 2, 1 - CLEAR)
-    gains = np.maximum(freedom / 2 * (np.log1p(-limit) - np.log1p(-explained)), 0)
+    ratios, rises = (np.take_along_axis(values, wanted, 1) for values in (ratios, rises))
+    gains = np.maximum(ratios - _by_chance(1 - CLEAR, tasks.shape[2], freedom), 0)
     scores, counts = gains.sum(axis=0), (gains > 0).sum(axis=0)
     # Half a period away, a periodic design fits as well upside down. Most true responses rise.
     best = int((gains * np.where(rises, 1, 0.5)).sum(axis=0).argmax())
     chance = CLEAR * len(series)
-    least = _LEAST_SCORE + 10 * chance
+    # In a short run no made-up regressor can be as slow as the design, so they mend too little.
+    seconds = np.dot(np.bincount(design.run), design.tr) / len(design.tr)
+    least = _LEAST_SCORE + chance * (10 + 250 * (100 / seconds) ** 2)
     conclusive = counts[best] >= 5 + 5 * chance and scores[best] >= least
     far_better = scores[best] > max(FAR_BETTER * scores[REACH], scores[REACH] + least)
     fires = far_better and abs(shifts[best]) >= LEAST_SHIFT
@@ -85,23 +91,43 @@ def _shifted_tasks(design: Design) -> tuple[Array, Array]:
     return np.array([shifted(design, move).task[0] for move in moves]), delays.max() - delays
 
 
-def _explained(series: Array, tasks: Array, design: Design) -> tuple[Array, Array, int]:
-    """(voxel, shift) partial R², whether the response rises, and the degrees of freedom."""
+def _likelihood_ratios(series: Array, tasks: Array, design: Design) -> tuple[Array, Array, int]:
+    """(voxel, shift) log likelihood ratios, whether by a rise, and the degrees of freedom."""
     run, valid = design.run, design.valid
     after = 1 + np.flatnonzero(valid[1:] & valid[:-1] & (run[1:] == run[:-1]))
     drift = orthonormal(design.nuisance * valid[:, None])
-    series = without(series.T, drift.astype(np.float32))
-    levels = _noise_levels(series, tasks * valid[:, None], drift, int(valid.sum()))
-    explained = np.zeros((len(levels), len(tasks)))
+    freedom = max(len(after) - drift.shape[1] - tasks.shape[2], 1)
+    series, tasks = without(series.T, drift.astype(np.float32)), tasks * valid[:, None]
+    # A response would pass for slow noise, so the likeliest is left out of the noise's measures.
+    likeliest = tasks[(_fit(series, tasks, drift)[0] ** 3).sum(axis=0).argmax()]
+    levels = _noise_levels(series, likeliest, drift, int(valid.sum()))
+    candidates = [*tasks, *_decoys(design, likeliest)]
+    explained = np.zeros((len(levels), len(candidates)))
     rises = np.zeros(explained.shape, dtype=bool)
     for level in np.unique(levels):
         rows, rho = levels == level, float(_RHOS[level])
         nuisance = orthonormal(_whiten(drift, rho, after))
         white = without(_whiten(series[:, rows], rho, after), nuisance.astype(np.float32))
-        explained[rows], rises[rows] = _fit(
-            white, [_whiten(t, rho, after) for t in tasks], nuisance
-        )
-    return explained, rises, max(len(after) - drift.shape[1] - tasks.shape[2], 1)
+        whitened = [_whiten(candidate, rho, after) for candidate in candidates]
+        explained[rows], rises[rows] = _fit(white, whitened, nuisance)
+    ratios, decoyed = np.split(-freedom / 2 * np.log1p(-explained), [len(tasks)], axis=1)
+    if decoyed.size:
+        ratios /= max(1, np.quantile(decoyed, _TAIL) / _by_chance(_TAIL, 1, freedom))
+    return ratios, rises[:, : len(tasks)], freedom
+
+
+def _by_chance(quantile: float, columns: int, freedom: int) -> float:
+    """That quantile of the log likelihood ratio, in white noise."""
+    return -freedom / 2 * np.log1p(-betaincinv(columns / 2, freedom / 2, quantile))
+
+
+def _decoys(design: Design, task: Array) -> list[Array]:
+    """(time, 1) regressors as slow as the (time, condition) task, and unlike it."""
+    design = replace(design, task=task[None, :, task.any(axis=0)])
+    try:
+        return [surrogate_design(design, 1, seed).task[0, :, -1:] for seed in range(_DECOYS)]
+    except InputError:
+        return []
 
 
 def _fit(series: Array, tasks: Iterable[Array], nuisance: Array) -> tuple[Array, Array]:
@@ -116,10 +142,9 @@ def _fit(series: Array, tasks: Iterable[Array], nuisance: Array) -> tuple[Array,
     return np.minimum(shares.T, 1 - 1e-6), np.transpose(rises)
 
 
-def _noise_levels(series: Array, tasks: Array, drift: Array, volumes: int) -> Array:
-    """Each voxel's place in `_RHOS`. A response would pass for slow noise, so it is taken out."""
-    likeliest = (_fit(series, tasks, drift)[0] ** 3).sum(axis=0).argmax()
-    basis = orthonormal(without(tasks[likeliest], drift))
+def _noise_levels(series: Array, task: Array, drift: Array, volumes: int) -> Array:
+    """Each voxel's place in `_RHOS`, by what the task leaves of its series."""
+    basis = orthonormal(without(task, drift))
     noise = without(series, basis.astype(np.float32))
     lagged = np.einsum("tv,tv->v", noise[1:], noise[:-1])
     rho = lagged / np.maximum(np.einsum("tv,tv->v", noise, noise), 1e-30)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -58,10 +59,10 @@ def chart(
     if lanes:
         low, high = 0, len(lines)
 
-    def across(values: Array | float) -> Array:
+    def across(values: Array | float) -> Any:
         return np.interp(values, (x[0], x[-1]), (LEFT, width - RIGHT)).round(1)
 
-    def down(values: Array | float) -> Array:
+    def down(values: Array | float) -> Any:
         return np.interp(values, (low, high), (height - BOTTOM, TOP)).round(1)
 
     half = (x[1] - x[0]) / 2

@@ -59,8 +59,8 @@ MEASURES = (
 # fmt: on
 
 
-def write_index(path: Path, entries: Sequence[Entry]) -> None:
-    """Write the page aside and rename it, since several jobs may fill one folder."""
+def write_index(path: Path, entries: Sequence[Entry], groups: Sequence[Entry] = ()) -> None:
+    """Write the page, if it has changed: aside and by rename, since jobs may share a folder."""
     values = np.array(
         [[m.read(e.summary) if e.summary else None for m in MEASURES] for e in entries], dtype=float
     ).reshape(len(entries), len(MEASURES))
@@ -70,10 +70,7 @@ def write_index(path: Path, entries: Sequence[Entry]) -> None:
         "index.html",
         ("sorting.js",),
         rows=rows,
-        groups={
-            page.name.removesuffix("_report.html"): _href(page.relative_to(path.parent).as_posix())
-            for page in sorted(path.parent.glob("group/*_report.html"))
-        },
+        groups=[{"entry": entry, "href": _href(entry.link)} for entry in groups],
         measures=MEASURES,
         states=Counter(entry.state for entry in entries),
         compared=bool(np.isfinite(medians).any()),
@@ -84,6 +81,8 @@ def write_index(path: Path, entries: Sequence[Entry]) -> None:
             if np.isfinite(values[:, k]).sum() > 1 and np.nanmax(values[:, k]) > 0
         ],
     )
+    if path.is_file() and path.read_bytes() == page:
+        return
     aside = path.with_name(f".{path.name}.{uuid.uuid4().hex}")
     try:
         aside.write_bytes(page)
@@ -118,7 +117,7 @@ def _row(
     ]
     return {
         "entry": entry,
-        "href": _href(entry.link) if entry.link else "",
+        "href": _href(entry.link),
         "cells": cells,
         "outliers": [cell for cell in cells if cell["side"]],
         "warnings": entry.summary["warnings"] if entry.summary else [],
@@ -127,7 +126,7 @@ def _row(
 
 def _href(link: str) -> str:
     """Quoted and rooted, so that no name can turn into another scheme or host."""
-    return "./" + quote(link, errors="surrogateescape")
+    return "./" + quote(link, errors="surrogateescape") if link else ""
 
 
 def _strip(

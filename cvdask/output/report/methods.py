@@ -147,9 +147,9 @@ def _model(evidence: Evidence) -> Iterator[str]:
             else "one shared prior probability of a response."
         )
     )
-    if settings.get("choose_prior"):
+    if way := about.get("prior_chosen_by"):
         ways = {"share": "to meet a target share", "cv": "by cross-validation", "waic": "by WAIC"}
-        yield f"ψ was chosen {ways[settings['choose_prior']]}."
+        yield f"ψ was chosen {ways[way]}."
     if about["sampler"] == "paper":
         yield "The sampler followed that paper's appendix."
 

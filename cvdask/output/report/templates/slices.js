@@ -90,5 +90,6 @@ function paint(canvas, axis, colourAt) {
       image.data[at + 3] = 255;
     }
   }
-  canvas.getContext("2d").putImageData(image, 0, 0);
+  // This option keeps the canvas in main memory, which suits many small images set by pixel.
+  canvas.getContext("2d", { willReadFrequently: true }).putImageData(image, 0, 0);
 }
