@@ -30,6 +30,7 @@ _ZERO, _HALF, _ONE, _TWO = f32(0), f32(0.5), f32(1), f32(2)
 # Bounds that keep float32 finite and normal.
 _LEAST_LOG2 = f32(-100)
 _TAU2_RANGE = 1e-10, 1e16
+_MAX_KAPPA_RATE = 1e40
 
 _KAPPA_STEP = 3.0
 """The standard deviation of a proposed change in log kappa."""
@@ -120,11 +121,11 @@ def set_probit(probit: Array, s: Any, basis: Array, delta: Array) -> None:
         probit[v] = level
     for group in range(len(basis) // ROWS):
         j = ROWS * group
-        a, b = f32(scale * delta[j]), f32(scale * delta[j + 1])
-        c, d = f32(scale * delta[j + 2]), f32(scale * delta[j + 3])
+        a, b, c = f32(scale * delta[j]), f32(scale * delta[j + 1]), f32(scale * delta[j + 2])
+        d, e = f32(scale * delta[j + 3]), f32(scale * delta[j + 4])
         for v in range(probit.size):
-            pair = a * basis[j, v] + b * basis[j + 1, v]
-            probit[v] += pair + c * basis[j + 2, v] + d * basis[j + 3, v]
+            some = a * basis[j, v] + b * basis[j + 1, v] + c * basis[j + 2, v]
+            probit[v] += some + d * basis[j + 3, v] + e * basis[j + 4, v]
 
 
 @inlined
@@ -262,12 +263,13 @@ def draw_latent(error: Array, b: Any, w: Any, k: int) -> None:
 def project_latent(delta: Array, basis: Array, error: Array) -> None:
     """Turn delta into M'(z - psi), which is N(delta, 2) and all that z says about delta."""
     for group in range(len(basis) // ROWS):
-        j, a, b, c, d = ROWS * group, _ZERO, _ZERO, _ZERO, _ZERO
+        j, a, b, c, d, e = ROWS * group, _ZERO, _ZERO, _ZERO, _ZERO, _ZERO
         for v in range(error.size):
             a, b = a + basis[j, v] * error[v], b + basis[j + 1, v] * error[v]
             c, d = c + basis[j + 2, v] * error[v], d + basis[j + 3, v] * error[v]
-        delta[j], delta[j + 1] = delta[j] + _ROOT_2 * a, delta[j + 1] + _ROOT_2 * b
-        delta[j + 2], delta[j + 3] = delta[j + 2] + _ROOT_2 * c, delta[j + 3] + _ROOT_2 * d
+            e += basis[j + 4, v] * error[v]
+        for row, total in enumerate((a, b, c, d, e)):
+            delta[j + row] += _ROOT_2 * total
 
 
 @inlined
@@ -334,12 +336,15 @@ def walk_field(
     for _ in range(1 + _WALK_STEPS):  # The first is to delta itself, and is always taken.
         set_probit(probit, s, basis, trial)
         set_tail(tail, probit)
-        fit = _ZERO
         for v in range(tail.size):
             on, off, likely = pro[v], con[v], probit[v] > _ZERO
             more, less = (on if likely else off), (off if likely else on)
-            fit += functions.log(more + tail[v] * (less - more))
-        density = fit - shape * math.log(_kappa_rate(trial, roughness, s))
+            tail[v] = more + tail[v] * (less - more)
+        fit, half = _ZERO, np.uint64(tail.size // 2)
+        for v in range(half):  # No likelihood is below the least tail, so a pair's is normal.
+            fit += functions.log(tail[v] * tail[half + v])
+        rate = _kappa_rate(trial, roughness, s)
+        density = fit - shape * math.log(rate) - (1e30 if rate > _MAX_KAPPA_RATE else 0.0)
         if math.log(random.draw_uniform(w.stream)) < density - held + len(roughness) * stretch:
             held = density
             for j in range(len(delta)):

@@ -51,7 +51,7 @@ WORK = np.dtype(
 )
 """Scratch for the update of one block: its random numbers, and what each step hands the next."""
 
-ROWS = 4
+ROWS = 5
 """The basis is padded with zeros to a multiple of this many vectors, which are taken together."""
 
 SHARED = np.dtype(

@@ -140,6 +140,28 @@ def test_constant_and_noiseless_voxels_are_finite_and_leave_their_neighbours(val
     assert ((maps["probability"] > THRESHOLD) == ACTIVE).all()
 
 
+@pytest.mark.parametrize("sampler", ["exact", "paper"])
+@pytest.mark.parametrize(
+    "extreme",
+    [
+        {"kappa_shape": 1e-9, "iterations": 100_000},
+        {"kappa_shape": 9e5, "kappa_scale": 9e8},
+        {"kappa_scale": 1e-30},
+        {"prior_active": 1e-300},
+        {"prior_active": 1 - 1e-15},
+        {"basis_size": 1},
+        {"basis_size": 100, "neighbours": "face"},
+        {"iterations": 20, "chains": 2},
+    ],
+    ids=str,
+)
+def test_extreme_settings_still_find_a_strong_response(sampler, extreme):
+    maps = fit(series_of(5 * ACTIVE), VOXELS, DESIGN, sampler=sampler, **extreme)
+    assert_finite(maps)
+    assert (maps["probability"][ACTIVE] > 0.99).all()
+    assert "prior_active" in extreme or np.median(maps["probability"][~ACTIVE]) < 0.1
+
+
 def test_only_the_exact_sampler_gains_from_where_the_voxels_lie():
     voxels = box(16, 16)
     truth = ((voxels - (7, 7, 0)) ** 2).sum(axis=1) < 25
