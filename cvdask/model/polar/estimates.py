@@ -54,7 +54,7 @@ class _Noise:
 
 def summarise(series: Array, voxels: Array, plan: Plan, settings: Settings) -> Columns:
     """Reduce a parcel's series to (voxel, contrast, axis) estimates, and what is known of them."""
-    fit = regress(series, voxels, plan.projection, np.float32)
+    fit = regress(series, voxels, plan.projection)
     noise = _measure_noise(fit, plan)
     estimate, variance, shares = _estimate(fit, noise, plan)
     pairs = _pairs(voxels, plan.projection.design.slice_axis if settings.by_slice else None)
