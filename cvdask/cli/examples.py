@@ -13,6 +13,7 @@ from cvdask.settings import Settings
 from cvdask.simulation import scenarios
 
 _LISTING = "\b\nScenarios:\n" + "\n".join(f"  {k:14} {v}" for k, v in scenarios.SCENARIOS.items())
+_DEMO_SHAPE = (48, 52, 22)
 
 
 def _lengths(text: str) -> tuple[int, ...]:
@@ -45,7 +46,7 @@ def demo(out: str, **flags: Any) -> None:
     layout = Layout(Path(out))
     layout.refuse_results("ingest", given.overwrite)
     data = layout.folder / "simulated"
-    truth = scenarios.simulate("scanner", data, overwrite=given.overwrite).active
+    truth = scenarios.simulate("scanner", data, shape=_DEMO_SHAPE, overwrite=given.overwrite).active
     say(f"Simulated a head with {int(truth.sum()):,} active voxels: {data}")
     files = {"mag": "mag.nii.gz", "phase": "phase.nii.gz", "events": "events.tsv"}
     values = {name: data / file for name, file in files.items()}
@@ -54,6 +55,6 @@ def demo(out: str, **flags: Any) -> None:
     from cvdask.output.picture import draw_map
 
     found = maps["active"].values[0]
-    say(f"Found {(found & truth).sum():,} of the true voxels, and {(found & ~truth).sum():,} more.")
+    say(f"Found {(found & truth).sum():,} true voxels, and {(found & ~truth).sum():,} false.")
     draw_map(maps, layout.path("map.png"))
     say(f"Picture: {layout.path('map.png')}")

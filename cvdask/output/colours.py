@@ -18,10 +18,10 @@ NONE = "#2a1f33"
 UP, DOWN, PHASE = "#f2601b", "#2f86ff", "#fff04d"
 
 
-def round_limit(values: Array, percentile: float = 98) -> float:
+def round_limit(values: Array) -> float:
     """A round end for a colour scale, which takes in nearly all of the values' sizes."""
     sizes = np.abs(values[np.isfinite(values)])
-    top = float(np.percentile(sizes, percentile)) if sizes.size else 0.0
+    top = float(np.percentile(sizes, 98)) if sizes.size else 0.0
     if top <= 0:
         return 1.0
     decade = 10.0 ** math.floor(math.log10(top))

@@ -15,11 +15,10 @@ from cvdask.layout import Layout
 from cvdask.maps import mark
 from cvdask.model.catalogue import CATALOGUE
 from cvdask.notes import Notes
-from cvdask.output.report.evidence import Evidence, NullCheck, columns_of
+from cvdask.output.report.evidence import Evidence, NoiseCheck, NullCheck, TimingCheck, columns_of
 from cvdask.output.report.summary import Summary, summarise
 from cvdask.parcellation import Parcellation
 from cvdask.pipeline.fit import REPORT_NULL_CHECKS, Fit, Fitter, null_check
-from cvdask.pipeline.noise_check import check_noise
 from cvdask.pipeline.provenance import model_settings, repeat_arguments
 from cvdask.pipeline.subsets import parcels_near, restricted, spread_parcels
 from cvdask.prepare.surrogates import surrogate_design
@@ -130,13 +129,15 @@ def _marked_alone(fitter: Fitter | None, fitted: Fit, parcels: Parcellation) -> 
 # The workers' parts. Their imports are late, since the client has no use for them.
 
 
-def _timing(path: Path, design: Design) -> Any:
+def _timing(path: Path, design: Design) -> TimingCheck:
     from cvdask.pipeline.timing_check import check_timing
 
     return check_timing(open_store(path), design)
 
 
-def _noise(path: Path, design: Design, with_phase: bool) -> Any:
+def _noise(path: Path, design: Design, with_phase: bool) -> NoiseCheck:
+    from cvdask.pipeline.noise_check import check_noise
+
     return check_noise(open_store(path), design, with_phase)
 
 

@@ -131,6 +131,7 @@ def test_motion_is_given_as_it_was_simulated(tmp_path):
     figures = [float(figure) for figure in re.findall(r"([\d.]+) mm", text)]
     assert (level, figures) == ("warn", pytest.approx([steps.mean(), steps.max()], rel=0.3))
     assert "Framewise displacement" in said(tmp_path, "quality")
+    assert "Volumes were realigned rigidly" in said(tmp_path, "methods")
 
 
 def test_a_response_of_the_whole_image_is_suspicious(tmp_path):

@@ -27,7 +27,7 @@ def write_group_page(layout: Layout, maps: xr.Dataset) -> None:
         attributes=dict(maps.attrs),
         label=layout.entities,
     )
-    members = [Layout.of(Path(path)).entities for path in json.loads(maps.attrs["inputs"])]
+    members = [Path(path).name.partition("_")[0] for path in json.loads(maps.attrs["inputs"])]
     shown = ("subjects", "between_subject_sd")
     write_page(
         layout,

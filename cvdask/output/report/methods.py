@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from cvdask.output.report.evidence import Evidence, Mapped, NullCheck
 from cvdask.output.report.words import count, listing, number, quoted
 from cvdask.prepare.hrf import REFERENCE_BLOCK
+from cvdask.prepare.motion import ESTIMATED
 from cvdask.records import Design
 from cvdask.variables import MCSE_LIMIT
 
@@ -71,7 +72,8 @@ def _data(evidence: Evidence) -> Iterator[str]:
         f"{version}, which runs on Dask (Rocklin, 2015)."
     )
     if contents.motion is not None:
-        yield "Volumes were realigned rigidly, and the six motion estimates became confounds."
+        fitted = any(f":{ESTIMATED}" in name for name in design.nuisance_names)
+        yield f"Volumes were realigned rigidly{', and the estimates became confounds' * fitted}."
     if contents.phase_corrected and evidence.is_complex:
         yield "Each slice's phase was corrected for offsets, smooth changes of the field and drift."
     if left_out := int((~design.valid).sum()):

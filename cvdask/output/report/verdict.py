@@ -138,7 +138,7 @@ def _null_check(evidence: Evidence) -> Finding:
         text += f"marked {counts} of the {count(check.voxels, 'voxel')}."
     else:
         text += f"marked {counts} of {check.tested:,} voxels from all over the mask"
-        text += f": that is up to {worst:,} in the whole of it." if worst else "."
+        text += f". In the whole of it, that would be about {worst:,}." if worst else "."
     if fdr := evidence.attributes.get("fdr"):
         text += f" Beside true responses --fdr lets in more: up to {100 * fdr:g}% of a map."
     pairs = zip(evidence.conditions, evidence.counts, strict=True)

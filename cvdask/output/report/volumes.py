@@ -36,6 +36,7 @@ class Packer:
         """All but the conditions' maps. `quality` holds more (voxel,) images, to show from zero."""
         mapped, rows = self._mapped, self._rows
         limits = {name: colours.round_limit(values) for name, values in quality.items()}
+        limits |= {name: int(v.max()) for name, v in quality.items() if v.dtype.kind == "i"}
         limits["mcse"] = MCSE_LIMIT
         quality = quality | {"mcse": mapped.columns["mcse"].max(axis=1)}
         greys = self._view.show(mapped.mean) / grey_limit(mapped.inside(mapped.mean))

@@ -2,16 +2,18 @@
 
 from collections.abc import Sequence
 
+MOST_LISTED = 8
+
 
 def count(number: int, noun: str) -> str:
     """Such as `1 voxel` or `1,200 voxels`."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def listing(items: Sequence[str], joint: str = "and", most: int = 8) -> str:
+def listing(items: Sequence[str], joint: str = "and") -> str:
     """Such as `a, b and c`, or `a, b and 7 more`."""
-    if len(items) > most:
-        items = [*items[: most - 1], f"{len(items) - most + 1} more"]
+    if len(items) > MOST_LISTED:
+        items = [*items[: MOST_LISTED - 1], f"{len(items) - MOST_LISTED + 1} more"]
     return f" {joint} ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
 
 
