@@ -16,7 +16,7 @@ from cvdask.batch import STUDY
 from cvdask.batch.alignment import Alignment, align_subject, check_overlap, plan_alignment
 from cvdask.batch.group_receipt import GroupReceipt
 from cvdask.batch.recipe import label_files
-from cvdask.batch.state import DONE, Status, study_status
+from cvdask.batch.state import DONE, OUTDATED, Status, study_status
 from cvdask.compute.errands import run_errands
 from cvdask.compute.graph import group_parcels
 from cvdask.errors import InputError
@@ -78,8 +78,13 @@ def _cohorts(out_dir: Path, settings: Settings, notes: Notes) -> list[list[Statu
         statuses = [s for s in statuses if not wanted or s.entities.get(key) in wanted]
     cohorts: dict[str, dict[str, Status]] = defaultdict(dict)
     for status in statuses:
+        if status.state == OUTDATED:
+            raise InputError(
+                f"The results of {status.name} can't go into the group. {status.cause} Run the "
+                "participant level again, or choose the others with --participant-label."
+            )
         if status.state != DONE:
-            notes.warn(f"{status.name} is left out of the group: it is {status.state}.")
+            notes.warn(f"{status.name} is left out of the group ({status.state}).")
             continue
         name, subject = unit_name(_shared(status)), status.entities["sub"]
         if subject in cohorts[name] and not settings.space:

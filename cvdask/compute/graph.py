@@ -7,12 +7,13 @@ effect on the maps.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from dask.delayed import Delayed, delayed
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from cvdask.compute.execution import Executor, task_keys
 from cvdask.io.store import read_parcels
@@ -139,8 +140,14 @@ def _plan(job: Job, held: _Opaque) -> _Planned:
 def _load(model: Model) -> Any:
     """Threaded BLAS would fight the other workers, and might round by its number of threads."""
     module = model.load()
-    threadpool_limits(1, "blas")
+    _thread_pools(model).limit(limits=1, user_api="blas")
     return module
+
+
+@cache
+def _thread_pools(model: Model) -> ThreadpoolController:
+    """The libraries that are loaded once `model` is. Finding them takes milliseconds."""
+    return ThreadpoolController()
 
 
 def _summarise(planned: _Planned, held: _Opaque) -> dict[int, Columns]:

@@ -38,9 +38,9 @@ def test_twelve_subjects_give_the_shared_region_and_not_one_subjects(tmp_path):
     assert (study[1] / "group" / f"{stem}_map.png").exists()
 
     shutil.rmtree(next((study[1] / "sub-03").rglob("*_maps.zarr")) / "effect" / "c")
-    fewer = group_maps(study)
-    assert fewer["subjects"].max() == 11
-    assert any("sub-03" in note and "left out" in note for note in fewer.attrs["notes"])
+    with pytest.raises(cvdask.InputError, match=r"sub-03.*participant level again"):
+        group_maps(study)
+    assert group_maps(study, participant_label=["01", "02", "04"])["subjects"].max() == 3
 
 
 @pytest.fixture(scope="module")
