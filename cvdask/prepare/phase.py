@@ -38,6 +38,11 @@ class _Field:
     leverage: Array
     """(term, voxel) the share of a voxel's noise variance that each term takes."""
 
+    def changes(self, courses: Array) -> Array:
+        """From 0 to 1: how clearly each term's (time, term) course stands out from the noise."""
+        noise = (self.basis * self.weights) ** 2 @ self.variance
+        return ramp((courses**2).mean(axis=0) / noise, 2, 4)
+
 
 def correct_slice(
     series: Array, positions: Array, task: Array, nuisance: Array, valid: Array
@@ -139,23 +144,24 @@ def _split(
     effects = effects - trend_in_task @ trends
     drift = slow - (design.slow.T @ design.task) @ effects
 
-    estimator = field.basis * field.weights
-    slow_courses = drift @ estimator.T
+    slow_courses = drift @ (field.basis * field.weights).T
     courses = field.courses + design.slow @ slow_courses
-    gain = ramp((courses**2).mean(axis=0) / (estimator**2 @ field.variance), 2, 4)
+    gain = field.changes(courses)
     drift -= (slow_courses * gain) @ field.basis
     # Small drift is the regression's to remove. Large drift turns phase into magnitude.
     drift *= ramp((drift**2).sum(axis=0) / len(courses) / field.variance, 0.25, 1)
     own = np.vstack([drift, trends]) * (1 - ramp(field.variance, *_NOISE_VARIANCE))
 
     # The field's own trend tells much of its task-locked part, which leaves less to search for.
-    locked = trend_in_task @ design.trend_estimator.T @ field.courses * gain
+    field_trends = design.trend_estimator.T @ field.courses
+    locked = trend_in_task @ field_trends * gain
+    restless = field.changes(field.courses - design.trend_estimator @ field_trends)
     # Each condition's own map, since a mixture would hold the regions of all.
     effects, blanks = design.unmix @ (effects - locked @ field.basis), design.unmix @ blanks
     found = []
     for effect, blank, rise in zip(effects, blanks, rises, strict=True):
         weights = field.weights * unresponsive(rise, field.weights > 0, positions)
-        found.append(task_locked_field(effect, blank, field.basis, weights, positions, gain))
+        found.append(task_locked_field(effect, blank, field.basis, weights, positions, restless))
     if found:
         locked += np.linalg.lstsq(design.unmix, np.array(found))[0]
     return courses * gain + design.task @ locked, gain, own
