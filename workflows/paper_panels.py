@@ -2,7 +2,7 @@
 
 import argparse
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -69,6 +69,14 @@ def compare(
         means = scoring.mean_scores([scores[sampler] for scores in replicates])
         rows.append({**label, "source": sampler, **{name: means[name] for name in METRICS}})
     return rows
+
+
+def report(name: str, description: str | None, study: Callable[[int, int | None], Any]) -> None:
+    """Run a study of the panels as the command line asks, and save its table."""
+    chosen = options(description, 100)
+    rows = study(chosen.replicates, chosen.workers)
+    text = f"Means of {chosen.replicates} replicates.\n\n{scoring.markdown_table(rows)}\n"
+    scoring.save_report(name, text + largest_f1_gap(rows))
 
 
 def largest_f1_gap(rows: Sequence[Mapping[str, Any]]) -> str:

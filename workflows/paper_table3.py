@@ -73,10 +73,7 @@ def study(replicates: int, workers: int | None) -> list[dict]:
 
 def main() -> None:
     """Write results/paper_table3.md."""
-    chosen = panels.options(__doc__, 100)
-    rows = study(chosen.replicates, chosen.workers)
-    text = f"Means of {chosen.replicates} replicates.\n\n{scoring.markdown_table(rows)}\n"
-    scoring.save_report("paper_table3", text + panels.largest_f1_gap(rows))
+    panels.report("paper_table3", __doc__, study)
 
 
 if __name__ == "__main__":

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cvdask.numerics.functions import f32
 from cvdask.numerics.jit import kernel
 from cvdask.records import Array, Design
 
@@ -138,7 +139,7 @@ def _centre_and_turn(
     parts: Array, valid: Array, spans: Array, counts: Array, gains: Array, out: Array, means: Array
 ) -> None:
     """Fill `out` and the (voxel, run) `means`. `parts` has real and imaginary parts in turn."""
-    zero, one = np.float32(0), np.uint64(1)
+    zero, one = f32(0), np.uint64(1)
     for v in range(len(parts)):
         row, first, second = parts[v], out[v, 0], out[v, -1]
         for run in range(len(spans)):
@@ -147,17 +148,17 @@ def _centre_and_turn(
             if out.shape[1] == 1:
                 for t in range(start, stop):
                     re += row[t] if valid[t] > zero else zero
-                mean_re, gain = np.float32(re / counts[run]), np.float32(gains[v, run])
+                mean_re, gain = f32(re / counts[run]), f32(gains[v, run])
                 for t in range(start, stop):
                     first[t] = (row[t] - mean_re) * gain
             else:
                 for t in range(start, stop):
                     a, b, kept = row[t + t], row[t + t + one], valid[t] > zero
                     re, im = re + (a if kept else zero), im + (b if kept else zero)
-                mean_re, mean_im = np.float32(re / counts[run]), np.float32(im / counts[run])
+                mean_re, mean_im = f32(re / counts[run]), f32(im / counts[run])
                 size = math.sqrt(re * re + im * im)
-                cos = np.float32(gains[v, run] * (re / size if size > 0 else 1.0))
-                sin = np.float32(gains[v, run] * (im / size if size > 0 else 0.0))
+                cos = f32(gains[v, run] * (re / size if size > 0 else 1.0))
+                sin = f32(gains[v, run] * (im / size if size > 0 else 0.0))
                 for t in range(start, stop):
                     a, b = row[t + t] - mean_re, row[t + t + one] - mean_im
                     first[t], second[t] = a * cos + b * sin, b * cos - a * sin

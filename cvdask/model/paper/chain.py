@@ -1,6 +1,7 @@
 """One Markov chain of the paper's models, in the kernel's units."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -130,7 +131,8 @@ class Chain:
 def _pack(target: Target, start: Start) -> Array:
     """Lay the voxels out in blocks. The padding repeats the first ones, and is not counted."""
     count = len(target.centre)
-    fields = dict(zip(SUMS, target.sums.T, strict=True)) | {
+    fields: dict[str, Any] = dict(zip(SUMS, target.sums.T, strict=True))
+    fields |= {
         "centre_re": target.centre.real,
         "centre_im": target.centre.imag,
         "slab_ratio": target.slab_ratio,

@@ -72,7 +72,7 @@ def _filter(
     for step in range(degree):
         for v in range(len(table)):
             for group in range(x.shape[1] // _COLUMNS):
-                _sum_neighbours(sums, x, table, v, group * _COLUMNS)
+                _sum_neighbours(sums, x, table, v, group * _COLUMNS)  # type: ignore[call-arg]
         gain, keep = (2 / radius, 1.0) if step else (1 / radius, 0.0)
         now, before, around = x.reshape(-1), other.reshape(-1), sums.reshape(-1)
         for at in range(now.size):
