@@ -5,20 +5,21 @@ python -m workflows.corrections [phase|panels|motion|anatomy|speed ...] [--repli
 
 import argparse
 import time
+import timeit
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import nibabel as nib
 import numpy as np
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
-from threadpoolctl import threadpool_limits
 
 import cvdask
 from cvdask.io.store import open_store
-from cvdask.prepare.phase import correct_slice
 from cvdask.records import Array
 from cvdask.simulation.noise import white
 from cvdask.simulation.record import Simulation
@@ -42,15 +43,16 @@ def phase_row(seed: int, model: str, strength: float) -> Row:
 def shift_row(seed: int, model: str, others: bool) -> Row:
     """False voxels in 1,000 when the whole image turns by 0.02 rad with the task."""
     sizes = {} if others else CLEAN
-    simulation = cvdask.simulate("scanner", seed=seed, strength=0, task_shift=0.02, **sizes)
     row = {}
-    for name, settings in (("uncorrected", OFF), ("corrected", {})):
+    cases = {"no shift": (0, {}), "shift, off": (0.02, OFF), "shift, on": (0.02, {})}
+    for name, (shift, settings) in cases.items():
+        simulation = cvdask.simulate("scanner", seed=seed, strength=0, task_shift=shift, **sizes)
         maps = scoring.fit_simulation(simulation, model=model, mask=None, **settings)
         row[name] = 1000 * maps["active"].values[maps["parcel"].values >= 0].mean()
     return row
 
 
-def panel_row(seed: int, scenario: str, strength: float | None) -> Row:
+def panel_row(seed: int, scenario: str, strength: float) -> Row:
     """A panel as it is and with the artefacts added; false voxels if nothing responds."""
     clean = cvdask.simulate(scenario, seed=seed, strength=strength)
     return _four_ways(clean, with_artefacts(clean, seed))
@@ -107,22 +109,25 @@ def on_anatomy(magnitude: Path, phase: Path, seed: int, moves: bool) -> Simulati
     return replace(template, series=np.stack(volumes, -1), affine=np.diag([*voxel, 1]), **truth)
 
 
-def speed_row() -> Row:
-    """CPU seconds for a whole brain's phase, beside NumPy's for one angle and one turn of it."""
-    simulation = cvdask.simulate("scanner", shape=(96, 96, 48), volumes=300)
-    task, valid = simulation.regressor[:, None], np.ones(300, bool)
-    drift = np.cos(np.pi * np.outer(np.arange(300) + 0.5, np.arange(13)) / 300)
-    head, ours, numpys = simulation.baseline > 500, 0.0, 0.0
-    with threadpool_limits(1):
-        correct_slice(simulation.series[:, 48, 24].T.copy(), np.ones((96, 2)), task, drift, valid)
-        for index in range(48):
-            series = np.ascontiguousarray(simulation.series[:, :, index][head[..., index]].T)
-            start = time.process_time()
-            np.multiply(series, np.exp(-1j * np.angle(series)))
-            middle = time.process_time()
-            correct_slice(series, np.argwhere(head[..., index]), task, drift, valid)
-            ours, numpys = ours + time.process_time() - middle, numpys + middle - start
-    return {"voxels": int(head.sum()), "correction": ours, "NumPy": numpys, "ratio": ours / numpys}
+def speed_row(seed: int) -> Row:
+    """CPU seconds to ingest a whole brain that moves, beside nibabel's to read its two files."""
+    with TemporaryDirectory() as name:
+        folder = Path(name)
+        cvdask.simulate("scanner", folder, seed=seed, shape=(96, 96, 48), volumes=300, motion=1)
+        files = {part: folder / f"{part}.nii.gz" for part in ("mag", "phase")}
+        series = cvdask.read_series(**files)
+        design = cvdask.build_design(series, events=folder / "events.tsv")
+        ingest = partial(cvdask.ingest, series, design, folder / "out", overwrite=True)
+        jobs = {
+            "nibabel": lambda: [nib.load(path).dataobj.get_unscaled() for path in files.values()],
+            "ingest": ingest,
+            "no phase correction": partial(ingest, **OFF),
+            "with motion correction": partial(ingest, motion_correction=True),
+        }
+        return {
+            label: min(timeit.repeat(job, timer=time.process_time, repeat=2, number=1))
+            for label, job in jobs.items()
+        }
 
 
 def _four_ways(clean: Simulation, spoilt: Simulation, **settings: Any) -> Row:
@@ -145,7 +150,7 @@ def _motion(still: Simulation, moving: Simulation) -> Row:
     }
     with scoring.ingested(moving, mask=None, motion_correction=True) as folder:
         row["moving, corrected"] = _outcome(moving, scoring.fit_store(folder))
-        found = open_store(folder / "series.zarr").motion
+        found = open_store(folder / "series.zarr").contents.motion
     return row | {"worst error (voxels)": _worst_error(moving, found)}
 
 
@@ -170,7 +175,7 @@ def main() -> None:
     """Run the parts that are asked for, and save a table for each."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=["phase", "panels", "motion", "speed"])
-    parser.add_argument("--replicates", type=int, default=10)
+    parser.add_argument("--replicates", type=int, default=5)
     parser.add_argument("--workers", type=int)
     parser.add_argument("--anatomy", nargs=2, type=Path, metavar=("MAG", "SIEMENS_PHASE"))
     given = parser.parse_args()
@@ -190,14 +195,14 @@ def main() -> None:
     parts = {
         "phase": lambda: (
             table(phase_row, "model strength", [("polar", 1), ("polar", 0.5), ("cv-ssglmm", 1)])
-            + table(shift_row, "model artefacts", [(m, o) for m in models for o in (False, True)])
+            + table(shift_row, "model artefacts", [(m, False) for m in models] + [("polar", True)])
         ),
         "panels": lambda: table(
-            panel_row, "scenario strength", [*((name, None) for name in PANELS), ("phase-only", 3)]
+            panel_row, "scenario strength", [*((name, 1) for name in PANELS), ("phase-only", 3)]
         ),
         "motion": lambda: table(motion_row, "strength", [(1,), (0.5,)]),
         "anatomy": lambda: table(anatomy_row, "", [tuple(given.anatomy)]),
-        "speed": lambda: scoring.markdown_table([speed_row()]),
+        "speed": lambda: scoring.markdown_table([speed_row(1000)], digits=1),
     }
     if set(given.parts) - set(parts) or ("anatomy" in given.parts and not given.anatomy):
         parser.error(f"the parts are {', '.join(parts)}; anatomy needs --anatomy")

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import threading
 from contextlib import ExitStack, closing
 from pathlib import Path
 
@@ -10,6 +9,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from cvdask.compute.allowance import allowed_cpus
+from cvdask.compute.execution import in_task
 from cvdask.errors import InputError
 from cvdask.io.images import read_labels
 from cvdask.io.loading import LoadedRun
@@ -82,8 +82,7 @@ def ingest_series(series: Series, design: Design, path: Path, settings: Settings
 
 def _threads() -> int:
     """The allowed cores; but a Dask task has been given one."""
-    in_task = threading.current_thread().name.startswith("Dask-")
-    return 1 if in_task else min(allowed_cpus(), _MOST_THREADS)
+    return 1 if in_task() else min(allowed_cpus(), _MOST_THREADS)
 
 
 def _close(runs: list[LoadedRun]) -> None:
