@@ -68,26 +68,41 @@ def on_simulation(
             yield from _nilearn_results(_z_of_simulation(simulation, inside, width), inside, width)
 
 
-def on_real_runs(
-    images: Sequence[Path], events: Sequence[pd.DataFrame], condition: str, methods: Sequence[str]
-) -> Iterator[Result]:
-    """Map one condition of magnitude-only runs, with every method's defaults."""
-    series = cvdask.read_series(mag=list(images))
+@dataclass(frozen=True, eq=False)
+class RealRuns:
+    """Magnitude-only runs, and the contrast of their conditions to map."""
+
+    images: list[Path]
+    events: list[pd.DataFrame]
+    tr: float
+    contrast: str
+
+
+def on_real_runs(runs: RealRuns, methods: Sequence[str]) -> Iterator[Result]:
+    """Fit real runs with the defaults of every method that takes the magnitude alone."""
+    series = cvdask.read_series(mag=runs.images, tr=runs.tr)
+    design = cvdask.build_design(series, events=runs.events, contrast=f"mapped={runs.contrast}")
     with TemporaryDirectory() as folder:
-        cvdask.ingest(series, cvdask.build_design(series, events=list(events)), folder)
+        cvdask.ingest(series, design, folder)
         for name in ("polar", "mo-ssglmm"):
             if name in methods:
-                yield _result(name, cvdask.fit(folder, model=name).sel(condition=condition))
+                yield _result(name, cvdask.fit(folder, model=name).sel(condition="mapped"))
     if "nilearn" in methods:
-        from nilearn.glm.first_level import FirstLevelModel
+        z = nilearn_maps(runs, "glover")["z_score"]
+        yield from _nilearn_results(z[z != 0], z != 0, 0)
 
-        first: Any = nib.load(images[0])
-        inside = first.get_fdata().min(axis=3) > 0
-        mask = nib.Nifti1Image(inside.astype(np.uint8), first.affine)
-        with warnings.catch_warnings(action="ignore"):
-            model = FirstLevelModel(t_r=series.runs[0].tr, mask_img=mask).fit(images, events)
-            z = model.compute_contrast([condition] * len(images)).get_fdata()[inside]
-        yield from _nilearn_results(z, inside, 0)
+
+def nilearn_maps(runs: RealRuns, hrf: str) -> dict[str, Array]:
+    """The maps of nilearn's `FirstLevelModel`, unsmoothed. They are 0 where there is no signal."""
+    from nilearn.glm.first_level import FirstLevelModel
+
+    first: Any = nib.load(runs.images[0])
+    mask = nib.Nifti1Image((first.get_fdata().min(axis=3) > 0).astype(np.uint8), first.affine)
+    with warnings.catch_warnings(action="ignore"):
+        model = FirstLevelModel(t_r=runs.tr, hrf_model=hrf, mask_img=mask)
+        model.fit(runs.images, runs.events)
+        maps = model.compute_contrast([runs.contrast] * len(runs.images), output_type="all")
+    return {name: image.get_fdata() for name, image in maps.items()}
 
 
 def _result(name: str, maps: Any) -> Result:

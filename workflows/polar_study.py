@@ -33,6 +33,7 @@ SECTIONS: dict[str, tuple[Callable[..., trials.Rows], Sequence[str], Callable[..
         [f"{runs}: {kind}" for runs in trials.HAXBY_RUNS for kind in trials.MADE_UP],
         tables.haxby,
     ),
+    "agreement": (trials.agreement, trials.REAL_CONTRASTS, tables.agreement),
 }
 """Each section's trial, its cases and its tables."""
 
@@ -44,7 +45,7 @@ def measure(section: str, seeds: range, methods: Sequence[str], workers: int | N
     cases = [
         (section, case, seed + number * _SEEDS_PER_CASE, methods)
         for number, case in enumerate(SECTIONS[section][1])
-        for seed in seeds
+        for seed in (seeds[:1] if section == "agreement" else seeds)
     ]
     return pd.DataFrame([row for rows in run_replicates(_trial, cases, workers) for row in rows])
 

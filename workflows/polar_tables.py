@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from workflows.polar_trials import BINS
@@ -78,6 +79,23 @@ def haxby(rows: pd.DataFrame) -> str:
     return _titled("Made-up conditions in the Haxby runs", lines, 2)
 
 
+def agreement(rows: pd.DataFrame) -> str:
+    """`polar` against nilearn's z map."""
+    lines = [
+        {
+            "Contrast": row["case"],
+            "Marked, of nilearn's z > 5": f"{row['true']} of {row['true'] / row['recall']:.0f}",
+            "Marked in all": row["true"] + row["false"],
+            "Of those, z within ±2": row["below 2"],
+            "nilearn beyond ±3.1": row["above 3.1"],
+            "r, effect": row["effect"],
+            "r, percent_change": row["percent_change"],
+        }
+        for row in rows.to_dict("records")
+    ]
+    return _titled("Agreement on real data", lines, 2)
+
+
 def _of_polar(rows: pd.DataFrame) -> str:
     marks, reliability, effects = [], [], []
     polar = rows[rows["method"] == "polar"]
@@ -88,7 +106,7 @@ def _of_polar(rows: pd.DataFrame) -> str:
             named
             | {"Precision": mean["precision"], "Recall": mean["recall"]}
             | {
-                f"Recall, {place}": total[f"{place} found"] / total[f"{place} active"]
+                f"Recall, {place}": total[f"{place} found"] / (total[f"{place} active"] or np.nan)
                 for place in ("border", "interior")
             }
             | {"Phase alone": total["phase alone"] / total["true"]}
@@ -131,4 +149,8 @@ def _out_of(flags: pd.Series) -> str:
 
 
 def _titled(title: str, lines: list[dict[str, Any]], digits: int = 3) -> str:
+    lines = [
+        {key: round(v, digits) if isinstance(v, float) else v for key, v in line.items()}
+        for line in lines
+    ]
     return f"## {title}\n\n{markdown_table(lines, digits)}\n" if lines else ""

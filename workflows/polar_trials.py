@@ -14,7 +14,15 @@ from cvdask.maps import mark
 from cvdask.records import Array
 from cvdask.simulation.record import Simulation
 from cvdask.variables import RESPONSES
-from workflows.polar_methods import FDR, Result, Tuning, on_real_runs, on_simulation
+from workflows.polar_methods import (
+    FDR,
+    RealRuns,
+    Result,
+    Tuning,
+    nilearn_maps,
+    on_real_runs,
+    on_simulation,
+)
 from workflows.scoring import classification, estimation, fit_simulation
 
 Rows = list[dict[str, Any]]
@@ -50,6 +58,10 @@ _BRAIN_VOLUMES = 120
 MADE_UP = {"events": (1, 24), "blocks": (15, 6)}
 """The seconds that a made-up event lasts, and how many a run has."""
 HAXBY_RUNS = {"one run": 1, "eight runs": 8}
+REAL_CONTRASTS = (
+    *("Haxby, run 1: pictures", "Haxby, 8 runs: house - face"),
+    *("audiovisual: visual", "audiovisual: auditory"),
+)
 _BY_SLICE = "--by-slice"
 _HAXBY_SHIFT = -6
 _HAXBY_SECONDS = 280
@@ -110,27 +122,53 @@ def brain(case: str, seed: int, methods: Sequence[str]) -> Rows:
 
 def haxby(case: str, seed: int, methods: Sequence[str]) -> Rows:
     """Real runs, with a made-up condition beside the eight true ones."""
-    runs, kind = case.split(": ")
-    folder = haxby_folder()
-    chosen = np.roll(sorted(folder.glob("*_bold.nii.gz")), -seed)[: HAXBY_RUNS[runs]]
+    length, kind = case.split(": ")
+    runs = _haxby_runs(seed, HAXBY_RUNS[length], "made_up")
     rng, (duration, count) = np.random.default_rng(seed), MADE_UP[kind]
-    events = []
-    for image in chosen:
-        true = pd.read_csv(str(image).replace("_bold.nii.gz", "_events.tsv"), sep="\t")
-        true["onset"] += _HAXBY_SHIFT
+    for number, true in enumerate(runs.events):
         gaps = np.sort(rng.uniform(0, _HAXBY_SECONDS - count * duration, count))
         made = {"onset": gaps + duration * np.arange(count), "duration": duration}
-        events.append(pd.concat([true, pd.DataFrame(made | {"trial_type": "made_up"})]))
-    results = on_real_runs(list(chosen), events, "made_up", methods)
-    return [_counts(np.zeros_like(result.marked), result) for result in results]
+        runs.events[number] = pd.concat([true, pd.DataFrame(made | {"trial_type": "made_up"})])
+    return [_counts(np.zeros_like(one.marked), one) for one in on_real_runs(runs, methods)]
 
 
-def haxby_folder() -> Path:
-    """Where the Haxby runs are: under the folder that CVDASK_TEST_DATA names."""
-    folder = Path(os.environ.get("CVDASK_TEST_DATA", "."), "haxby", "sub-1", "func")
+def agreement(case: str, seed: int, methods: Sequence[str]) -> Rows:
+    """Real runs with their true design. The truth is unknown, so nilearn's z stands in for it."""
+    data, contrast = case.split(": ")
+    if data == "audiovisual":
+        folder = _real_data(data)
+        events = pd.read_csv(folder / "events.tsv", sep="\t")
+        runs = RealRuns([folder / "filtered_func_data.nii.gz"], [events], 3, contrast)
+    else:
+        runs = _haxby_runs(0, 1 if contrast == "pictures" else 8, contrast)
+    if contrast == "pictures":
+        runs.events[0]["trial_type"] = contrast
+    peer, rows = nilearn_maps(runs, "spm"), []
+    z = peer["z_score"]
+    for result in on_real_runs(runs, [name for name in methods if name == "polar"]):
+        both = (z != 0) & np.isfinite(result.maps["effect"].values)
+        row = _counts(z > 5, result) | {"above 3.1": (np.abs(z) > 3.1).sum()}
+        row["below 2"] = (result.marked & (np.abs(z) < 2)).sum()
+        for name in ("effect", "percent_change"):
+            row[name] = np.corrcoef(result.maps[name].values[both], peer["effect_size"][both])[0, 1]
+        rows.append(row)
+    return rows
+
+
+def _real_data(name: str) -> Path:
+    folder = Path(os.environ.get("CVDASK_TEST_DATA", "."), name)
     if not folder.is_dir():
         raise SystemExit(f"There is no {folder}. Point CVDASK_TEST_DATA at the real data sets.")
     return folder
+
+
+def _haxby_runs(first: int, count: int, contrast: str) -> RealRuns:
+    """`count` runs in a ring from the `first`, with their onsets put right."""
+    images = sorted(_real_data("haxby").glob("sub-1/func/*_bold.nii.gz"))
+    images = [images[(first + number) % len(images)] for number in range(count)]
+    tables = [pd.read_csv(str(i).replace("_bold.nii.gz", "_events.tsv"), sep="\t") for i in images]
+    events = [table.assign(onset=table["onset"] + _HAXBY_SHIFT) for table in tables]
+    return RealRuns(images, events, 2.5, contrast)
 
 
 def _counts(truth: Array, result: Result) -> dict[str, Any]:
