@@ -74,9 +74,7 @@ def project(design: Design) -> Projection:
     return Projection(design, nuisance, basis, regressors, task_mean)
 
 
-def regress(
-    series: Array, voxels: Array, projection: Projection, precision: type = np.float32
-) -> Regression:
+def regress(series: Array, voxels: Array, projection: Projection) -> Regression:
     """Fit a (voxel, time) series, complex or real, whose grid indices are `voxels`.
 
     The series is centred first, so that float32 residuals are as exact as the store.

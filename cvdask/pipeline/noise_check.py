@@ -17,7 +17,7 @@ _SAMPLES = 3_000_000
 def check_noise(store: Store, design: Design, with_phase: bool) -> NoiseCheck:
     """Each volume's root mean square residual, with every voxel given the same weight."""
     series, voxels = read_sample(store, _SAMPLES / len(design.run), with_phase)
-    fit = regress(series, voxels, project(design), np.float32)
+    fit = regress(series, voxels, project(design))
     squares = np.square(fit.residuals / fit.baseline[:, None, None].astype(np.float32))
     variance = squares.sum(axis=2) / design.valid.sum()
     squares /= np.maximum(variance, 1e-30)[..., None]

@@ -17,7 +17,10 @@ FAULTS = {
     "sigma2": ('s["axes"] * s["degrees_of_freedom"] / 2', 's["degrees_of_freedom"] / 2'),
     "tau2": ("s.axes * _drain(w.active) / 2", "s.axes * _drain(w.active)"),
     "delta": ("variance * delta[j] / 2", "variance * delta[j] / 4"),
-    "kappa": ("s.kappa_shape + len(delta) / 2", "s.kappa_shape + 2 * len(delta)"),
+    "kappa": (
+        "random.draw_gamma(w.stream, shape) / rate",
+        "random.draw_gamma(w.stream, shape) * rate",
+    ),
     "walk": ("len(roughness) * stretch", "-len(roughness) * stretch"),
 }
 
