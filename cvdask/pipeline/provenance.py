@@ -65,7 +65,7 @@ def repeat_arguments(maps: xr.Dataset) -> list[str]:
     """The flags of `cvdask run` that give these maps again."""
     recorded = json.loads(maps.attrs["settings"])
     defaults = Settings().record(RUN)
-    kept = {k: v for k, v in recorded.items() if k in defaults}
+    kept = {k: v for k, v in recorded.items() if k in defaults and k != "overwrite"}
     changed = {k: v for k, v in kept.items() if v != defaults[k] or k in ("model", "seed")}
     for result, cause in EXCLUSIVE:
         if cause in changed:

@@ -42,7 +42,10 @@ def write_report(
     columns, is_complex = columns_of(maps, parcels), maps.attrs["data"] == "complex"
     # A fitter's statistics start at once, and fill the workers that the next two tasks leave idle.
     alone = _magnitude_fitter(store, fitted, parcels, columns, client, label)
-    checks = [partial(_timing, store.path, design), partial(_noise, store.path, design, is_complex)]
+    checks: list[Any] = [
+        partial(_timing, store.path, design),
+        partial(_noise, store.path, design, is_complex),
+    ]
     timing, noise = run_errands(client, "check", label, checks)
     if is_complex:
         columns["active_alone"] = _marked_alone(alone, fitted, parcels)
@@ -52,6 +55,7 @@ def write_report(
         "label": label,
         "design": design,
         "null_check": _null_check(store, fitted, parcels, client, label),
+        "in_part": _in_part(fitted, parcels),
         "timing": timing,
         "noise": noise,
         "arguments": repeat_arguments(maps),

@@ -70,6 +70,7 @@ def test_an_empty_map_says_what_could_have_been_missed(tmp_path):
     error = re.search(r"standard error of ([\d.]+)%", findings(tmp_path)["Sensitivity"][1])[1]
     assert float(error) == pytest.approx(maps.effect.values.std(), rel=0.15)
     assert table_of(tmp_path).empty
+    assert "marks no voxel on the magnitude alone either" in said(tmp_path, "phase")
 
 
 def test_a_model_that_marks_noise_fails_the_null_check(tmp_path):
@@ -161,15 +162,15 @@ def test_a_clusters_series_follow_the_truth(tmp_path, monkeypatch):
         assert 0.01 < np.nanstd((found.data - found.fit) / size) < 0.1
 
 
-def pasted(folder, name="report.html"):
+def pasted(folder):
     """The words that a shell makes of the page's command."""
-    command = text_of(folder / name, "command").replace(" \\ ", " ")
+    command = said(folder, "command").replace(" \\ ", " ")
     script = 'cvdask() { printf "%s\\0" "$@"; }; ' + command
     return subprocess.check_output(["bash", "-c", script], text=True).split("\0")[:-1]
 
 
 def assert_repeats(words, maps):
-    assert execute(words) == 0
+    assert execute([*words, "--no-report", "--workers", "1"]) == 0
     xr.testing.assert_equal(xr.open_zarr("repeat/maps.zarr").load(), maps)
 
 
@@ -205,7 +206,7 @@ def test_the_methods_say_what_was_done_and_the_command_repeats_it(files, tmp_pat
     cited = set(re.findall(r"\((\w+)(?: et al\.)?, (\d{4})\)", methods))
     assert {name for name, _ in cited} == {"Rocklin", "Friston", "Wang", "Flegal", "Newton"}
     assert all(re.search(rf"{name} [A-Z][^(]*\({year}\)\.", methods) for name, year in cited)
-    assert_repeats([*pasted(tmp_path / "first"), "--no-report", "--workers", "1"], maps)
+    assert_repeats(pasted(tmp_path / "first"), maps)
 
 
 def test_the_command_repeats_a_fit_that_was_made_in_steps(files, tmp_path):
@@ -216,7 +217,8 @@ def test_the_command_repeats_a_fit_that_was_made_in_steps(files, tmp_path):
     maps = cvdask.fit("first", save=True, iterations=100, contrast="twice=2*task", **chosen)
     cvdask.report("first")
     assert "ψ was chosen to meet a target share" in said(tmp_path / "first", "methods")
-    assert_repeats([*pasted(tmp_path / "first"), "--no-report", "--workers", "1"], maps)
+    assert "--overwrite" not in pasted(tmp_path / "first")
+    assert_repeats(pasted(tmp_path / "first"), maps)
 
 
 def test_a_large_mask_is_refitted_in_part_to_the_same_effect(tmp_path, monkeypatch):
@@ -229,6 +231,7 @@ def test_a_large_mask_is_refitted_in_part_to_the_same_effect(tmp_path, monkeypat
     pd.testing.assert_frame_equal(table_of(tmp_path), whole)
     labels = open_store(tmp_path / "series.zarr").contents.labels
     assert 0 < (fitted[0].contents.labels >= 0).sum() < labels.size / 2
+    assert "parcels that show any sign of a response" in said(tmp_path, "phase")
     assert re.search(r"of 4,\d\d\d voxels from all over", findings(tmp_path)["Null check"][1])
 
 

@@ -173,6 +173,8 @@ class Evidence(Mapped):
     design: Design
     null_check: NullCheck | str
     """Or why there is none."""
+    in_part: bool
+    """Whether the fit to the magnitude alone left out the parcels with no sign of a response."""
     timing: TimingCheck
     noise: NoiseCheck
     arguments: list[str]

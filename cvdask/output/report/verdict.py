@@ -223,8 +223,8 @@ def _extent(mapped: Mapped) -> Iterator[Finding]:
         error = np.sqrt(np.nanmedian(mapped.columns["effect_variance"], axis=0)).min()
         text = (
             f"The highest probability is {np.nanmax(mapped.columns['probability']):.2f}. A typical "
-            f"voxel's change has a standard error of {_two_digits(error)}%, so a response below "
-            f"about {_two_digits(3 * error)}% could have been missed."
+            f"voxel's change has a standard error of {_two_digits(error)}%, so even with the "
+            f"right design a response below about {_two_digits(3 * error)}% could have been missed."
         )
         yield Finding("info", "Sensitivity", text, "maps")
 
