@@ -22,7 +22,7 @@ from cvdask.compute import fleet, job_queue
 from cvdask.compute.site import Site
 from cvdask.errors import RunError
 from tests.batch.studies import write_study
-from tests.compute.processes import listening, until
+from tests.compute.processes import hear_signals, listening, until
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
 SETTINGS = "iterations = 100\nseed = 7\nreport = false\nassume_aligned = true\n"
@@ -81,10 +81,6 @@ def queued(*filters):
 
 @contextmanager
 def command(arguments):
-    def hear_signals():  # A test run in the background starts with some of them ignored.
-        for number in (signal.SIGINT, signal.SIGHUP):
-            signal.signal(number, signal.SIG_DFL)
-
     with psutil.Popen(
         [sys.executable, "-m", "cvdask", *arguments],
         stdout=subprocess.PIPE,

@@ -1,5 +1,6 @@
 """Watching the processes of a cluster."""
 
+import signal
 import time
 from contextlib import suppress
 
@@ -13,6 +14,12 @@ def until(condition, seconds=120):
         assert time.monotonic() < deadline, f"still false after {seconds} s"
         time.sleep(0.05)
     return value
+
+
+def hear_signals():
+    """For a new process: a test run in the background starts with some signals ignored."""
+    for number in (signal.SIGINT, signal.SIGHUP):
+        signal.signal(number, signal.SIG_DFL)
 
 
 def running(process):

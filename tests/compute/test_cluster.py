@@ -23,7 +23,7 @@ from cvdask.compute.cluster import open_cluster
 from cvdask.compute.security import make_credentials
 from cvdask.errors import InputError, RunError
 from cvdask.settings import Settings
-from tests.compute.processes import listening, running, until
+from tests.compute.processes import hear_signals, listening, running, until
 
 # No `__main__` guard, on purpose. With a thread alive, the cluster cannot fork from the client.
 SCRIPT = """
@@ -69,7 +69,8 @@ def test_a_script_gets_a_private_cluster_that_ends_with_it(tmp_path, start, end)
     pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
     environment = os.environ | {"OMP_NUM_THREADS": "2", "OPENBLAS_NUM_THREADS": "2"}
     command = [sys.executable, "script.py", start]
-    with psutil.Popen(command, cwd=tmp_path, env=environment, text=True, **pipes) as script:
+    options = {"cwd": tmp_path, "env": environment, "text": True, "preexec_fn": hear_signals}
+    with psutil.Popen(command, **options, **pipes) as script:
         facts = json.loads(script.stdout.readline() or pytest.fail(script.stderr.read()))
         family = script.children(recursive=True)
         ports = listening([script, *family])
