@@ -20,7 +20,7 @@ from cvdask.pipeline.realign import realign
 from cvdask.pipeline.slices import VoxelSeries
 from cvdask.prepare.design import amend_design
 from cvdask.prepare.mask import compute_mask, find_object, moments
-from cvdask.prepare.motion import motion_confounds
+from cvdask.prepare.motion_confounds import motion_confounds
 from cvdask.prepare.parcels import parcellate
 from cvdask.records import Array, Design, Grid, Series
 from cvdask.settings import INGEST, Settings
@@ -44,7 +44,7 @@ def ingest_series(series: Series, design: Design, path: Path, settings: Settings
         spools.callback(lambda: _close(runs))
         runs, motion = realign(runs, settings, scratch, threads, notes)
         found = np.concatenate([run.valid for run in runs]) | ~design.valid
-        design = amend_design(design, found, motion_confounds(motion, grid))
+        design = amend_design(design, found, motion_confounds(motion, grid, design, found))
         notes = Notes([*notes, *design.notes])
         mean, sd = _moments(runs)
         corrected = series.has_phase and settings.phase_correction

@@ -26,7 +26,7 @@ from cvdask.pipeline.fit import Fit, fit_store
 from cvdask.pipeline.ingest import ingest_series
 from cvdask.prepare.contrasts import with_contrasts
 from cvdask.prepare.design import amend_design
-from cvdask.prepare.motion import motion_confounds
+from cvdask.prepare.motion_confounds import motion_confounds
 from cvdask.records import Design, Series
 from cvdask.settings import DESIGN, SERIES, Settings, flag, names_of
 
@@ -163,7 +163,7 @@ def _design_to_fit(store: Store, design: Design | None, settings: Settings, note
     _check_length(design, contents.series)
     if held := int((design.valid & contents.valid & ~contents.design.valid).sum()):
         notes.say(f"{held} volumes that were censored when the store was made stay censored.")
-    motion = motion_confounds(contents.motion, contents.series.grid)
+    motion = motion_confounds(contents.motion, contents.series.grid, design, contents.design.valid)
     design = amend_design(design, contents.design.valid, motion)
     if contents.phase_corrected and not _same_regressors(design, contents.design):
         raise InputError(

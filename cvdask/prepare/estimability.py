@@ -4,7 +4,7 @@ import numpy as np
 
 from cvdask.errors import InputError
 from cvdask.notes import Notes
-from cvdask.prepare.motion import ESTIMATED
+from cvdask.prepare.motion_confounds import ESTIMATED
 from cvdask.records import Array, Design
 
 MIN_DEGREES_OF_FREEDOM = 8

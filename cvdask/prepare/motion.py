@@ -11,13 +11,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cvdask.records import Array, Columns, Grid
-
-ESTIMATED = "estimated_"
-"""How the names of the confounds that come from realignment start."""
+from cvdask.records import Array, Grid
 
 _POINTS = 12_000
-_PART_OF_VOXEL = 0.15
 # The least spread of a blurred image, as a share of its mean, that counts as an object.
 _LEAST_CONTRAST = 0.15
 # Less will do if most volumes show the same pattern, as in a slab with no air around it.
@@ -46,21 +42,6 @@ def movement_of(matrix: Array, pivot: Array) -> Array:
         math.atan2(matrix[1, 0], matrix[0, 0]),
     )
     return np.r_[matrix[:3, :3] @ pivot + matrix[:3, 3] - pivot, turns]
-
-
-def motion_confounds(motion: Array | None, grid: Grid) -> Columns:
-    """The (time, 6) motion in the world, and how near each shift is to a whole number of voxels.
-
-    No interpolation restores a sharp edge. Its error is nil at whole voxels and worst at halves,
-    which the cosines follow and the six estimates can't.
-    """
-    if motion is None:
-        return {}
-    names = [f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"]
-    voxels = np.linalg.solve(grid.affine[:3, :3], motion[:, :3].T)
-    cosines = np.cos(2 * np.pi * voxels) * (np.abs(voxels).max(axis=1) > _PART_OF_VOXEL)[:, None]
-    columns = zip([*names, "blur_i", "blur_j", "blur_k"], [*motion.T, *cosines], strict=True)
-    return {ESTIMATED + name: column for name, column in columns}
 
 
 def blur(volume: Array, positions: Sequence[Array], widths: Array, slope: int = -1) -> Array:

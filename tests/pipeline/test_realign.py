@@ -72,7 +72,7 @@ def test_motion_is_found_undone_and_made_a_confound(tmp_path, moving, part):
     assert worst_error(contents.motion, MOVING) < 0.1
     assert misfit(moving) > 2
     assert misfit(series) < 1.1
-    assert sum("estimated_" in name for name in contents.design.nuisance_names) == 9
+    assert sum("estimated_" in name for name in contents.design.nuisance_names) == 8
     assert (said(contents.notes, "Realigned"), said(contents.notes, "Warning")) == (1, 0)
 
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from cvdask.output.report.evidence import Evidence, Mapped, NullCheck
 from cvdask.output.report.words import count, listing, number, quoted
 from cvdask.prepare.hrf import REFERENCE_BLOCK
-from cvdask.prepare.motion import ESTIMATED
+from cvdask.prepare.motion_confounds import ESTIMATED
 from cvdask.records import Design
 from cvdask.variables import MCSE_LIMIT
 
