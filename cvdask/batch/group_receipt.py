@@ -26,6 +26,7 @@ class GroupReceipt:
     subjects: dict[str, str]
     recipe: str
     outputs: dict[str, Stamp] = field(default_factory=dict)
+    format_version: int = 1
 
     @classmethod
     def of(

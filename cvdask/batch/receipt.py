@@ -36,6 +36,7 @@ class Receipt:
     inputs: dict[str, Stamp]
     outputs: dict[str, Stamp]
     summary: dict[str, Any]
+    format_version: int = 1
 
     @classmethod
     def read(cls, layout: Layout) -> Receipt | None:

@@ -221,7 +221,7 @@ def test_space_picks_among_a_pipelines_series(study):
     root = study / "derivatives" / "fmriprep"
     put(root, *bold("space-T1w_desc-preproc", "space-MNI_res-2_desc-preproc"))
     put(root, *bold("space-MNI_res-2_desc-smooth"), "sub-01_task-a_desc-confounds_timeseries.tsv")
-    with pytest.raises(InputError, match="MNI, T1w. Choose one with --space"):
+    with pytest.raises(InputError, match=r"MNI, T1w\. Choose one with --space"):
         find(root)
     unit = only(root, space="MNI")
     (run,) = unit.runs

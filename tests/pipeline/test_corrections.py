@@ -1,7 +1,6 @@
 """The phase and motion corrections, judged by the maps."""
 
 import nibabel as nib
-import numpy as np
 import pytest
 
 import cvdask

@@ -1,0 +1,76 @@
+"""Stores that earlier releases wrote still open, whole. A sample is never changed once released.
+
+Each is of a simulated head of 10 x 10 x 6 voxels and 40 volumes, with motion, slice timing, a
+censored volume, a contrast, two chains and one voxel's draws.
+"""
+
+import tarfile
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import pytest
+import xarray as xr
+import zarr
+
+import cvdask
+from cvdask.io.arrays import FORMAT_VERSIONS
+from cvdask.io.maps_store import read_fitted_design, read_maps
+from cvdask.io.store import open_store, read_parcels
+from cvdask.parcellation import Parcellation
+
+SAMPLES = sorted((Path(__file__).parent / "released").glob("version-*.tar.xz"))
+
+
+def unpack(sample, folder):
+    with tarfile.open(sample) as archive:
+        for member in filter(tarfile.TarInfo.isfile, archive):
+            (folder / member.name).parent.mkdir(parents=True, exist_ok=True)
+            (folder / member.name).write_bytes(archive.extractfile(member).read())
+    return folder
+
+
+@pytest.fixture(params=SAMPLES, ids=lambda sample: sample.name)
+def folder(request, tmp_path):
+    return unpack(request.param, tmp_path)
+
+
+def test_every_format_that_is_written_has_a_sample(tmp_path):
+    unpack(SAMPLES[-1], tmp_path)
+    stores = {kind: zarr.open_group(tmp_path / f"{kind}.zarr") for kind in FORMAT_VERSIONS}
+    assert {k: store.attrs["format_version"] for k, store in stores.items()} == FORMAT_VERSIONS
+
+
+def test_the_series_opens_with_all_that_was_stored(folder):
+    plain, store = zarr.open_group(folder / "series.zarr"), open_store(folder / "series.zarr")
+    contents, parcels = store.contents, Parcellation(store.contents.labels)
+    for number, series in enumerate(read_parcels(store.path, parcels, range(2))):
+        np.testing.assert_array_equal(series, plain["series"][number, : parcels.sizes[number]])
+    found = {"labels": contents.labels, "valid": contents.valid, "motion": contents.motion}
+    for name, values in (found | contents.quality).items():
+        np.testing.assert_array_equal(values, plain[name][...])
+    assert {*found, *contents.quality, "series"} == set(plain.array_keys())
+    for design in (contents.design, read_fitted_design(folder / "maps.zarr")):
+        assert list(design.contrasts) == ["task", "down"]
+        assert np.flatnonzero(~design.valid).tolist() == [7]
+        assert design.task.shape == (6, 40, 1)
+        np.testing.assert_array_equal(design.nuisance, plain["design/nuisance"][...])
+
+
+def test_the_series_gives_its_stored_maps_again(folder):
+    stored, again = read_maps(folder / "maps.zarr"), cvdask.fit(folder)
+    assert stored["active"].any()
+    xr.testing.assert_equal(again["parcel"], stored["parcel"])
+    gap = (again["effect"] - stored["effect"]) / np.sqrt(stored["effect_variance"])
+    assert np.abs(gap).max() < 0.1
+
+
+def test_the_maps_are_exported_and_reported_and_the_draws_open(folder):
+    stored = xr.open_zarr(folder / "maps.zarr").load()
+    xr.testing.assert_identical(read_maps(folder / "maps.zarr"), stored)
+    cvdask.export(folder)
+    image = nib.load(folder / "cvdask_contrast-down_stat-probability_statmap.nii.gz")
+    np.testing.assert_array_equal(image.dataobj, stored["probability"].sel(condition="down"))
+    assert "down" in cvdask.report(folder).read_text()
+    draws = xr.open_zarr(folder / "draws.zarr").load()
+    assert dict(draws.sizes) == {"chain": 2, "draw": 160, "voxel": 1, "condition": 2}
