@@ -105,7 +105,8 @@ def _confounds(
 ) -> tuple[Array, list[Columns]]:
     valid = parts.uncensored(runs, settings.censor)
     if settings.censor:
-        notes.say(f"Censored {sum((~kept).sum() for kept in valid)} volumes, as --censor asks.")
+        count = sum(int((~kept).sum()) for kept in valid)
+        notes.say(f"Censored {count} volume{'s' * (count != 1)}, as --censor asks.")
     confounds: list[Columns] = [{} for _ in runs]
     for number, source in enumerate(settings.confounds):
         columns, valid[number] = read_confounds(
