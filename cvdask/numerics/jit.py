@@ -18,6 +18,7 @@ import numba
 
 # Not "nnan" or "ninf": kernels may test for such values.
 _FAST = {"nsz", "arcp", "contract", "afn", "reassoc"}
+_OPTIONS: dict[str, Any] = {"fastmath": _FAST, "error_model": "numpy"}
 
 
 @cache
@@ -41,15 +42,15 @@ def kernel(function: Callable[..., Any]) -> Any:
 
     Where no folder can be written, it is compiled anew in each process.
     """
-    folder, before = _cache_folder(), numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = folder or before
+    config: Any = numba.config
+    folder, before = _cache_folder(), config.CACHE_DIR
+    config.CACHE_DIR = folder or before
     try:
-        options = {"nogil": True, "fastmath": _FAST, "error_model": "numpy"}
-        return numba.njit(cache=folder is not None, **options)(function)
+        return numba.njit(cache=folder is not None, nogil=True, **_OPTIONS)(function)
     finally:
-        numba.config.CACHE_DIR = before
+        config.CACHE_DIR = before
 
 
 def inlined(function: Callable[..., Any]) -> Any:
     """Compile a small function into its callers, so that their loops can be vectorised."""
-    return numba.njit(fastmath=_FAST, error_model="numpy", forceinline=True)(function)
+    return numba.njit(forceinline=True, **_OPTIONS)(function)
