@@ -16,6 +16,8 @@ MODELS = ("polar", "cv-ssglmm", "mo-ssglmm", "cv-nonspatial")
 PHASE_UNITS = ("radians", "degrees", "milliradians", "siemens", "siemens-unsigned")
 HRFS = ("glover", "spm")
 MAX_ITERATIONS = 10_000_000
+_POLAR_CAP = 128_000
+"""A patch between two regions can be slow to fill and empty, and polar's sweeps cost little."""
 
 # Each setting belongs to one step. These are the steps of the commands and public functions.
 SERIES = ("series", "reading")
@@ -186,7 +188,8 @@ class Settings:
         "model", _count(20, MAX_ITERATIONS), 1000, "Iterations of each chain, burn-in included.")
     max_iterations: int | None = _one(
         "model", _count(20, 10 * MAX_ITERATIONS), None,
-        "An unconverged parcel samples on up to this many (default: 8 times --iterations).")
+        "An unconverged parcel samples on up to this many (default: 8 times --iterations, and "
+        "for polar at least 128,000).")
     chains: int = _one("model", _count(1, 64), 1, "Chains from spread starts; 2 or more add R-hat.")
     seed: int = _one("model", _count(0, 2**63 - 1), 0, "Seed of all random numbers.")
     null_checks: int | None = _one(
@@ -252,7 +255,8 @@ class Settings:
     @property
     def iteration_cap(self) -> int:
         """The most iterations that a chain may run."""
-        return max(self.max_iterations or 8 * self.iterations, self.iterations)
+        usual = max(8 * self.iterations, _POLAR_CAP if self.model == "polar" else 0)
+        return max(self.max_iterations or usual, self.iterations)
 
     def record(self, steps: Collection[str]) -> dict[str, Any]:
         """The settings of `steps` as JSON values. Images and arrays appear as a description."""

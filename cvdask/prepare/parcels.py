@@ -42,10 +42,9 @@ def parcellate(
     labels = np.full(mask.shape, -1, dtype=np.int32)
     labels[mask] = np.unique(slices * (cells.max() + 1) + cells, return_inverse=True)[1]
     sizes = np.bincount(labels[mask])
-    notes.say(
-        f"Parcels: {len(sizes):,}, of {sizes.min():,} to {sizes.max():,} voxels each "
-        f"({len(voxels):,} in all)."
-    )
+    span = " to ".join(f"{size:,}" for size in sorted({sizes.min(), sizes.max()}))
+    each = f" each ({len(voxels):,} in all)" if len(sizes) > 1 else ""
+    notes.say(f"Parcels: {len(sizes):,}, of {span} voxels{each}.")
     return labels
 
 
