@@ -1,39 +1,68 @@
-"""What accounts for the figures of Tables 2 and 4 that differ from the paper's."""
+"""What accounts for the figures of Tables 2 to 4 that differ from the paper's."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 import cvdask
+from cvdask.records import Array
+from cvdask.simulation.record import Simulation
 from workflows import paper_panels as panels
-from workflows import paper_table4, scoring
+from workflows import paper_table2, paper_table3, paper_table4, scoring
 
-TRIALS = {
-    "cv-nonspatial": panels.MODELS["cv-nonspatial"],
-    "cv-nonspatial, threshold 0.8": panels.MODELS["cv-nonspatial"] | {"threshold": 0.8},
-    "cv-ssglmm": panels.MODELS["cv-ssglmm"],
-    "cv-ssglmm, mean kappa 1": panels.MODELS["cv-ssglmm"] | {"kappa_scale": 2},
-}
-NOISES = ("iid", "ar1")
+SHOWN = ("precision", "recall", "f1", "slope", "concordance")
 STRENGTHS = (1.0, 0.85)
 
 AROUND_THE_CUBES = np.s_[28:70, 28:70, 1:6]
 """Nine parcels of Table 4's size, in each of its slices 2 to 6."""
 
 
-def panel(noise: str, seed: int) -> list[panels.Scores]:
-    """Each trial's scores on one panel, with the paper's sampler."""
-    simulation, found = cvdask.simulate(noise, seed=seed), []
+class Case(NamedTuple):
+    """A row of Table 2 or 3 in which some figure is more than 0.04 from the published one."""
+
+    published: tuple[float, ...]
+    model: str = "cv-ssglmm"
+    noise: str = "ar1"
+    parcels: int = panels.PARCELS
+    volumes: int = 200
+
+
+CASES = {
+    **{
+        f"{noise}, {model}": Case(paper_table2.PUBLISHED[noise][model], model, noise)
+        for model, noise in (
+            ("cv-nonspatial", "iid"),
+            ("cv-nonspatial", "ar1"),
+            ("cv-ssglmm", "iid"),
+        )
+    },
+    **{f"G = {n}": Case(paper_table3.PUBLISHED[f"G = {n}"], parcels=n) for n in (1, 4, 16)},
+    "T = 80": Case(paper_table3.PUBLISHED["T = 80"], volumes=80),
+}
+
+
+def panel(case: Case, seed: int) -> dict[str, panels.Scores]:
+    """The paper's sampler on one panel: as in the tables, and with one thing changed."""
+    simulation = cvdask.simulate(case.noise, seed=seed, volumes=case.volumes)
+    settings = panels.MODELS[case.model] | {"sampler": "paper", "seed": seed}
+    with scoring.ingested(simulation, parcels=case.parcels, **panels.AS_IN_THE_PAPER) as folder:
+        fits = {"paper": scoring.fit_store(folder, **settings)}
+        if case.model == "cv-ssglmm":
+            fits["mean κ of 1"] = scoring.fit_store(folder, kappa_scale=2, **settings)
+    values = {name: (m["active"].values, m["magnitude"].values) for name, m in fits.items()}
+    if case.model == "cv-nonspatial":
+        probability = fits["paper"]["probability"].values
+        kept = 1 / (probability + 4 * (1 - probability))
+        values["a quarter of the odds"] = kept * probability > 0.5, kept * values["paper"][1]
+    return {name: _scores(simulation, *pair) for name, pair in values.items()}
+
+
+def _scores(simulation: Simulation, marked: Array, magnitude: Array) -> panels.Scores:
     truth = simulation.magnitude_change
-    with scoring.ingested(simulation, parcels=panels.PARCELS, **panels.AS_IN_THE_PAPER) as folder:
-        for settings in TRIALS.values():
-            maps = scoring.fit_store(folder, sampler="paper", seed=seed, **settings)
-            scores = scoring.score(simulation, maps)
-            through_zero = (truth * maps["magnitude"].values).sum() / (truth**2).sum()
-            kept = {name: scores[name] for name in ("precision", "recall", "f1", "slope")}
-            found.append(kept | {"slope through 0": through_zero})
-    return found
+    found = scoring.classification(simulation.active, marked) | scoring.estimation(truth, magnitude)
+    through_zero = (truth * magnitude).sum() / (truth**2).sum()
+    return {name: found[name] for name in SHOWN} | {"slope through 0": through_zero}
 
 
 def cubes(strength: float, seed: int) -> panels.Scores:
@@ -48,13 +77,16 @@ def cubes(strength: float, seed: int) -> panels.Scores:
 
 def main() -> None:
     """Write results/paper_differences.md."""
-    chosen = panels.options(__doc__, 20)
-    seeds, few = range(chosen.replicates), range(min(3, chosen.replicates))
+    chosen = panels.options(__doc__, 100)
+    seeds, few = range(chosen.replicates), range(min(5, chosen.replicates))
     on_panels: list[dict[str, Any]] = []
-    for noise in NOISES:
-        found = scoring.run_replicates(panel, [(noise, seed) for seed in seeds], chosen.workers)
-        for name, scores in zip(TRIALS, zip(*found, strict=True), strict=True):
-            on_panels.append({"noise": noise, "fit": name} | scoring.mean_scores(scores))
+    for name, case in CASES.items():
+        found = scoring.run_replicates(panel, [(case, seed) for seed in seeds], chosen.workers)
+        published = dict(zip(panels.METRICS, case.published, strict=True))
+        on_panels.append({"row": name, "fit": "published"} | {k: published[k] for k in SHOWN})
+        for fit in found[0]:
+            means = scoring.mean_scores([scores[fit] for scores in found])
+            on_panels.append({"row": name, "fit": fit} | means)
     on_cubes = []
     for strength in STRENGTHS:
         found = scoring.run_replicates(cubes, [(strength, seed) for seed in few], chosen.workers)

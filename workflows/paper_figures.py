@@ -84,8 +84,7 @@ def models(noise: str) -> None:
 def variations() -> None:
     """The rows of Table 3, on one true map."""
     grid: dict[str, dict[str, Cell]] = {sampler: {} for sampler in panels.SAMPLERS}
-    for name in paper_table3.PUBLISHED:
-        variation = paper_table3.VARIATIONS[name]
+    for name, variation in paper_table3.VARIATIONS.items():
         simulation = cvdask.simulate("ar1", volumes=variation.volumes)
         fits = fit_each(simulation, {name: variation.settings}, parcels=variation.parcels)
         for sampler in grid:

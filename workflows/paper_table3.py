@@ -12,13 +12,11 @@ class Variation(NamedTuple):
     prior_active: float = 0.47
     parcels: int = panels.PARCELS
     volumes: int = 200
-    kappa_scale: float = 2000
 
     @property
     def settings(self) -> dict[str, Any]:
         """The settings of its fit."""
-        prior = {"prior_active": self.prior_active, "kappa_scale": self.kappa_scale}
-        return {"model": "cv-ssglmm"} | prior
+        return {"model": "cv-ssglmm", "prior_active": self.prior_active}
 
 
 VARIATIONS = {
@@ -31,9 +29,6 @@ VARIATIONS = {
     "T = 80": Variation(volumes=80),
     "T = 500": Variation(volumes=500),
     "T = 1000": Variation(volumes=1000, prior_active=0.02),
-    # Not in the paper: these two show where its precision may come from.
-    "T = 80, mean kappa 1": Variation(volumes=80, kappa_scale=2),
-    "T = 500, P = 0.20": Variation(volumes=500, prior_active=0.20),
 }
 
 PUBLISHED = {
@@ -67,7 +62,7 @@ def study(replicates: int, workers: int | None) -> list[dict]:
     return [
         row
         for name in VARIATIONS
-        for row in panels.compare({"setting": name}, PUBLISHED.get(name), [f[name] for f in found])
+        for row in panels.compare({"setting": name}, PUBLISHED[name], [f[name] for f in found])
     ]
 
 

@@ -1,6 +1,5 @@
 """WAIC and cross-validation from sums by stretch, against the likelihood on the full series."""
 
-import arviz
 import numpy as np
 import pytest
 
@@ -10,18 +9,16 @@ from cvdask.model.paper.sums import lag_sums, lagged_regressors
 from tests.model.parcels import box, design_of, noise, prepared, response
 
 
-@pytest.mark.filterwarnings("ignore:For one or more samples")
-def test_waic_from_the_sums_is_arvizs_from_the_series():
+def test_waic_from_the_sums_is_that_of_its_definition_on_the_series():
     rng, x = np.random.default_rng(0), response(61, period=12)
     y, blocks = noise(rng, 1, 61, 0.3j) + (1 + 1j) * x, np.split(np.arange(1, 61), 6)
     beta, rho = 1 + 1j + 0.2 * noise(rng, 1, 400), 0.3j + 0.1 * noise(rng, 1, 400)
     variance = rng.uniform(0.8, 1.2, (1, 400))
     errors = y - beta.T * x
     innovations = np.abs(errors[:, 1:] - rho.T * errors[:, :-1]) ** 2
-    log_likelihood = (-innovations / (2 * variance.T) - np.log(variance.T)).reshape(1, 400, 6, 10)
-    expected = arviz.waic(
-        arviz.from_dict({"a": variance}, log_likelihood={"y": log_likelihood.sum(3)})
-    )
+    log_likelihood = (-innovations / (2 * variance.T) - np.log(variance.T)).reshape(400, 6, 10)
+    by_block = log_likelihood.sum(axis=2)
+    fit, parameters = np.log(np.exp(by_block).mean(axis=0)).sum(), by_block.var(axis=0).sum()
 
     parts, x = np.stack([y.real, y.imag], 1, dtype=np.float32), x[None, None]
     sums = [
@@ -31,8 +28,8 @@ def test_waic_from_the_sums_is_arvizs_from_the_series():
     density, penalty = scores.predictive_density(
         draws | {"variance": variance}, np.concatenate(sums, axis=1), np.full(6, 20)
     )
-    assert penalty[0] == pytest.approx(expected.p_waic, rel=0.005)
-    assert density[0] - penalty[0] == pytest.approx(expected.elpd_waic, abs=0.02)
+    assert penalty[0] == pytest.approx(parameters, rel=0.005)
+    assert density[0] - penalty[0] == pytest.approx(fit - parameters, abs=0.02)
 
 
 def test_both_scores_estimate_the_density_of_new_data():
