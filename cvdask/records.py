@@ -141,6 +141,8 @@ class Region:
     statistics: Columns
     traced: Array
     """Indices of the own voxels whose draws the user asked for."""
+    mask_size: int
+    """How many voxels the whole mask has."""
 
 
 @dataclass(frozen=True, eq=False)

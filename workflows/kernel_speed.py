@@ -46,7 +46,7 @@ def measure(sampler: str, volumes: int, rounds: int) -> dict[str, Any]:
     settings = Settings.parse({"model": "cv-ssglmm", "sampler": sampler} | lengths)
     plan = paper.plan(cvdask.build_design(series, regressor=simulation.regressor), settings)
     statistics = paper.summarise(simulation.series[tuple(voxels.T)], voxels, plan, settings)
-    region = Region(0, voxels, len(voxels), statistics, np.zeros(0, int))
+    region = Region(0, voxels, len(voxels), statistics, np.zeros(0, int), len(voxels))
     paper.sample(region, plan, settings)  # Compiles the kernel, and finds the eigenvectors.
 
     rng, normals = np.random.default_rng(0), np.empty((20, len(voxels), NORMALS))

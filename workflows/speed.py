@@ -10,6 +10,7 @@ import shutil
 import sys
 import time
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from functools import cache
 from pathlib import Path
 from statistics import median
@@ -92,32 +93,33 @@ def workers(scratch: Path, repeats: int) -> Rows:
     """`fit` on a running cluster of two workers against one, long enough to take one 30 s."""
     data = whole_brain(scratch)
     measure([*CVDASK, "ingest", *inputs(data)], memory=False)
-    seconds: dict[tuple[str, int], float] = {}
-    iterations = dict.fromkeys(("polar", "cv-ssglmm"), 1000)
-    for count in (1, 2):
-        with open_cluster(Settings.parse({"workers": count})) as client:
+    rows = []
+    with ExitStack() as stack:
+        clients = [stack.enter_context(open_cluster(Settings(workers=n))) for n in (1, 2)]
+        for count, client in enumerate(clients, start=1):
             client.wait_for_workers(count)
-            for model in iterations:
-                _time_fit(data, client, model, 100)
-                while count == 1:
-                    taken = _time_fit(data, client, model, iterations[model])
-                    if taken >= ONE_WORKER_SECONDS:
-                        break
-                    iterations[model] = int(iterations[model] * 1.15 * ONE_WORKER_SECONDS / taken)
-                seconds[model, count] = median(
-                    _time_fit(data, client, model, iterations[model])
-                    for _ in range(min(repeats, 3))
-                )
-    return [
-        {
-            "Model": model,
-            "Iterations": iterations[model],
-            "One worker, s": seconds[model, 1],
-            "Two workers, s": seconds[model, 2],
-            "Times faster": seconds[model, 1] / seconds[model, 2],
-        }
-        for model in iterations
-    ]
+        for model in ("polar", "cv-ssglmm"):
+            iterations = 1000
+            for client in clients:
+                _time_fit(data, client, model, iterations)
+            while (taken := _time_fit(data, clients[0], model, iterations)) < ONE_WORKER_SECONDS:
+                iterations = int(iterations * 1.2 * ONE_WORKER_SECONDS / taken)
+            # The clusters take turns, so that a slow spell hits both alike.
+            pairs = [
+                [_time_fit(data, c, model, iterations) for c in clients] for _ in range(repeats)
+            ]
+            one, two = np.array(pairs).T
+            rows.append(
+                {
+                    "Model": model,
+                    "Iterations": iterations,
+                    "One worker, s": median(one),
+                    "Two workers, s": median(two),
+                    "Times faster": median(one / two),
+                    "Range": f"{min(one / two):.2f} to {max(one / two):.2f}",
+                }
+            )
+    return rows
 
 
 def _time_fit(data: Path, client: Any, model: str, iterations: int) -> float:

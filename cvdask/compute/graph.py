@@ -38,6 +38,7 @@ class Job:
     design: Design
     magnitude_only: bool
     has_phase: bool
+    mask_size: int
 
 
 class FitGraph:
@@ -162,29 +163,20 @@ def _summarise(planned: _Planned, held: _Opaque) -> dict[int, Columns]:
 
 
 def _sample(planned: _Planned, held: _Opaque, *parts: dict[int, Columns]) -> Posterior:
-    share, parcels, code = held.value, planned.job.parcels, _load(planned.model)
+    share, job, code = held.value, planned.job, _load(planned.model)
     statistics = {number: columns for part in parts for number, columns in part.items()}
-    regions = [(share.numbers, share.rims[0])]
+    spans = [(share.numbers, share.rims[0])]
     if not planned.model.pooled:
-        regions = [(range(n, n + 1), rim) for n, rim in zip(share.numbers, share.rims, strict=True)]
-    traced = [parcels.rows[voxel] for voxel in share.settings.draws]
-    return _join(
-        [
-            code.sample(
-                _region(parcels, numbers, rim, statistics, traced), planned.plan, share.settings
-            )
-            for numbers, rim in regions
-        ]
-    )
+        spans = [(range(n, n + 1), rim) for n, rim in zip(share.numbers, share.rims, strict=True)]
+    traced = [job.parcels.rows[voxel] for voxel in share.settings.draws]
+    regions = (_region(job, numbers, rim, statistics, traced) for numbers, rim in spans)
+    return _join([code.sample(region, planned.plan, share.settings) for region in regions])
 
 
 def _region(
-    parcels: Parcellation,
-    numbers: range,
-    rim: Array,
-    statistics: dict[int, Columns],
-    traced: Sequence[int],
+    job: Job, numbers: range, rim: Array, statistics: dict[int, Columns], traced: Sequence[int]
 ) -> Region:
+    parcels = job.parcels
     own = np.arange(parcels.starts[numbers.start], parcels.starts[numbers.stop])
     pieces = [statistics[number] for number in numbers]
     owners = np.searchsorted(parcels.starts, rim, side="right") - 1
@@ -197,6 +189,7 @@ def _region(
         own=len(own),
         statistics=join_columns(pieces),
         traced=np.flatnonzero(np.isin(own, traced)),
+        mask_size=job.mask_size,
     )
 
 

@@ -46,6 +46,8 @@ class Store:
     identity: str
     """Differs for every store that is written, so that maps can tell which one they came from."""
     contents: Contents
+    mask_size: int
+    """The voxels of the stored mask, even where a refit leaves some parcels out of the labels."""
 
 
 def write_store(
@@ -116,7 +118,7 @@ def open_store(path: Path) -> Store:
             settings=about["settings"],
             notes=tuple(about["notes"]),
         )
-        return Store(path, about["identity"], contents)
+        return Store(path, about["identity"], contents, int((labels >= 0).sum()))
 
 
 def _read_run(stored: dict[str, Any]) -> Run:

@@ -58,7 +58,7 @@ class Fitter:
         self.parcels = Parcellation(contents.labels)
         self.threshold = settings.threshold or model.threshold
         self._by_slice = contents.settings.get("by_slice", False)
-        job = Job(store.path, self.parcels, design, not self.is_complex, has_phase)
+        job = Job(store.path, self.parcels, design, not self.is_complex, has_phase, store.mask_size)
         self._graph = FitGraph(job, self._as_stored(settings), Executor(client), label)
 
     def posterior(self, settings: Settings, progress: Progress | None = None) -> Posterior:

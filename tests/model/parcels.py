@@ -51,7 +51,11 @@ def prepared(series, voxels, design, traced=(), **values):
     settings = Settings.parse({"model": "cv-ssglmm"} | values)
     plan = paper.plan(design, settings)
     statistics = paper.summarise(series, voxels, plan, settings)
-    return Region(0, voxels, len(voxels), statistics, np.array(traced, int)), plan, settings
+    return (
+        Region(0, voxels, len(voxels), statistics, np.array(traced, int), len(voxels)),
+        plan,
+        settings,
+    )
 
 
 def fit(series, voxels, design, **values):

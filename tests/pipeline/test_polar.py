@@ -10,6 +10,11 @@ import pytest
 import xarray as xr
 
 import cvdask
+from cvdask.io.store import open_store
+from cvdask.model.polar import evidence
+from cvdask.pipeline.fit import fit_store
+from cvdask.pipeline.subsets import restricted
+from cvdask.settings import Settings
 from workflows import polar_study, polar_trials
 from workflows.scoring import fit_simulation, ingested, score
 
@@ -43,6 +48,16 @@ def test_a_phase_response_is_put_down_to_the_phase(case):
 def test_noise_alone_marks_next_to_nothing(size):
     rows = [measured(polar_trials.null, f"{n}: {size}", SEEDS[:1]) for n in polar_trials.NOISES]
     assert pd.concat(rows)["per 2,500"].mean() <= 1
+
+
+def test_clusters_are_judged_by_the_whole_mask_even_in_a_partial_refit(monkeypatch):
+    sizes, doubt = [], evidence.cluster_doubt
+    monkeypatch.setattr(evidence, "cluster_doubt", lambda *a: sizes.append(a[-1]) or doubt(*a))
+    mask = np.arange(2500).reshape(50, 50, 1) < 2000
+    with ingested(cvdask.simulate("short"), mask=mask) as folder:
+        store = restricted(open_store(folder / "series.zarr"), np.array([0, 2]))
+        fit_store(store, store.contents.design, Settings(), None)
+    assert sizes == [2000, 2000]
 
 
 def test_parcel_borders_do_not_show():

@@ -35,12 +35,13 @@ class Evidence:
     """(voxel, 3) if it responds, the chances of the magnitude alone, the phase alone, and both."""
 
 
-def weigh(found: Columns, lattice: Lattice) -> Evidence:
+def weigh(found: Columns, lattice: Lattice, mask_size: int) -> Evidence:
     """Find the Bayes factors; and find them again if any cluster looks like smooth noise."""
     scores = normal_scores(found["estimate"] / found["error"], found["dof"])
     first = _learn(found, scores, np.zeros(len(scores)), _seeds(scores, lattice), lattice)
-    doubt = cluster_doubt(first.ising.guess, scores, found["reach"], found["shared"], lattice)
-    return _learn(found, scores, doubt, first.ising.guess, lattice) if doubt.any() else first
+    guess = first.ising.guess
+    doubt = cluster_doubt(guess, scores, found["reach"], found["shared"], lattice, mask_size)
+    return _learn(found, scores, doubt, guess, lattice) if doubt.any() else first
 
 
 def _learn(found: Columns, scores: Array, doubt: Array, mean: Array, lattice: Lattice) -> Evidence:

@@ -36,7 +36,7 @@ def _sample_contrast(
     settings: Settings,
 ) -> Posterior:
     ordered = _rows(found, lattice.order)
-    evidence = weigh(ordered, lattice)
+    evidence = weigh(ordered, lattice, region.mask_size)
     ising, own = evidence.ising, np.argsort(lattice.order)[: region.own]
     traced = own[region.traced]
     starts = [ising.guess > 0.5, np.zeros(len(ising.guess), bool)]

@@ -18,6 +18,8 @@ _AREA_SCORE = 3.0
 """An area must stand out by this many standard deviations of the noise that it shares."""
 _PLANE_SCORES, _VOLUME_SCORES = (4.7, 5.7), (5.5, 6.5)
 """A cluster is doubted below the first score, and trusted above the second."""
+_SMALL_MASK, _RISE = 20_000, 0.5
+"""A larger mask holds more patches of noise: both scores rise by this much for each factor of e."""
 _IN_CLUSTER = 0.3
 _LEAST_REACH = 0.03
 
@@ -39,7 +41,7 @@ def area_toll(shared: Array) -> Array:
 
 
 def cluster_doubt(
-    probability: Array, scores: Array, reach: Array, shared: Array, lattice: Lattice
+    probability: Array, scores: Array, reach: Array, shared: Array, lattice: Lattice, mask_size: int
 ) -> Array:
     """(voxel,) from 0 to 1: how like a patch of noise the cluster at or beside each voxel is."""
     doubt, inside = np.zeros(len(scores), np.float32), probability > _IN_CLUSTER
@@ -55,5 +57,6 @@ def cluster_doubt(
     score = np.sqrt(((mean @ scores[members]) ** 2 / variance).max(axis=1))
     np.maximum.at(score, label, np.abs(scores[members]).max(axis=1))
     limits = _VOLUME_SCORES if lattice.dimensions == 3 else _PLANE_SCORES
+    score -= _RISE * np.log(max(mask_size / _SMALL_MASK, 1))
     doubt[members] = np.interp(score, limits, (1, 0))[label]
     return np.maximum(doubt, doubt[lattice.neighbours].max(axis=1, initial=0))

@@ -15,7 +15,7 @@ def summary(series, voxels, design, **values):
 def posterior(series, voxels, design, traced=(), **values):
     settings = Settings.parse(values)
     statistics = summary(series, voxels, design, **values)
-    region = Region(0, voxels, len(voxels), statistics, np.array(traced, int))
+    region = Region(0, voxels, len(voxels), statistics, np.array(traced, int), len(voxels))
     return polar.sample(region, polar.plan(design, settings), settings)
 
 

@@ -45,7 +45,9 @@ def weighed(scores, reach=0.0, shared=0.0):
     estimate = scores.reshape(-1, scores.shape[3])[lattice.order]
     ones = np.ones_like(estimate)
     found = {"estimate": estimate, "error": ones, "dof": 1e4 * ones, "correlation": 0 * ones[:, 0]}
-    ising = weigh(found | {"reach": reach * ones, "shared": shared * ones}, lattice).ising
+    ising = weigh(
+        found | {"reach": reach * ones, "shared": shared * ones}, lattice, len(ones)
+    ).ising
     rows = np.argsort(lattice.order)
     chain = IsingChain(ising, ising.guess > 0.5, rows, rows[:0], np.random.SeedSequence(0))
     chain.burn(200)
@@ -89,9 +91,20 @@ def test_only_a_small_faint_cluster_in_smooth_noise_is_doubted(width, height, re
     lattice = build_lattice(box(16, 16), None)
     inside = (box(16, 16)[lattice.order] < width).all(axis=1)
     scores, ones = height * inside[:, None], np.ones((256, 1))
-    doubt = cluster_doubt(1.0 * inside, scores, reach * ones, 0 * ones, lattice)
+    doubt = cluster_doubt(1.0 * inside, scores, reach * ones, 0 * ones, lattice, 256)
     assert (doubt[inside] == expected).all()
     assert doubt.sum() == expected * (width + 1) ** 2
+
+
+def test_a_cluster_must_stand_out_further_in_a_larger_mask():
+    lattice = build_lattice(box(16, 16), None)
+    inside = (box(16, 16)[lattice.order] == (8, 8, 0)).all(axis=1)
+    scores, ones = 5.7 * inside[:, None], np.ones((256, 1))
+    doubts = [
+        cluster_doubt(1.0 * inside, scores, ones, 0 * ones, lattice, size)[inside].item()
+        for size in (256, 20_000, 20_000 * np.e, 160_000)
+    ]
+    assert doubts == pytest.approx([0, 0, 0.5, 1], abs=1e-6)
 
 
 def test_tempering_spares_white_noise_and_large_scores():

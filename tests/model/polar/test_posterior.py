@@ -29,9 +29,8 @@ def test_a_tiny_parcel_has_the_posterior_that_enumeration_gives(shape):
     voxels, series = box(*shape), series_of(np.repeat([5, 3, 1, 0], 3), seed=4)
     lattice = build_lattice(voxels, None)
     statistics = summary(series, voxels, DESIGN).items()
-    ising = weigh(
-        {k: (v[:, 0] if k in BY_CONTRAST else v)[lattice.order] for k, v in statistics}, lattice
-    ).ising
+    ordered = {k: (v[:, 0] if k in BY_CONTRAST else v)[lattice.order] for k, v in statistics}
+    ising = weigh(ordered, lattice, len(voxels)).ising
     tie = ising.coupling.sum() / lattice.weights.sum()
     states, chance = enumerated(ising.field, tie * dense(lattice))
     found = fit(series, voxels, DESIGN, iterations=100_000)["probability"]
