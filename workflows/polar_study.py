@@ -72,7 +72,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         rows = measure(section, seeds, options.methods, options.workers)
         path = RESULTS / f"polar-{section}-seeds-{seeds[0]}-{seeds[-1]}.csv"
         if path.exists():
-            earlier = pd.read_csv(path).fillna({"variant": ""})
+            earlier = pd.read_csv(path, converters={"variant": str})
             rows = pd.concat([rows, earlier[~earlier["method"].isin(options.methods)]])
         if len(rows):
             rows = rows.sort_values("method", key=lambda c: c.map(METHODS.index), kind="stable")

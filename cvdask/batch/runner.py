@@ -19,7 +19,8 @@ from cvdask.batch.receipt import ENDING, OutdatedError, Receipt
 from cvdask.batch.unit import MANY_UNITS, fit_unit, fits_one_task
 from cvdask.batch.voices import speaking_of
 from cvdask.compute.dashboard import DONE, SKIPPED, Board
-from cvdask.compute.errands import blames_dead_workers, cancel_tasks, large_arguments
+from cvdask.compute.errands import blames_dead_workers, cancel_tasks
+from cvdask.compute.execution import large_arguments
 from cvdask.errors import InputError, RunError
 from cvdask.notes import log
 from cvdask.settings import Settings

@@ -1,8 +1,7 @@
 """Single calls on the workers, such as an ingest or a report, and a batch's hold on its tasks."""
 
-import warnings
-from collections.abc import Callable, Collection, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Collection, Sequence
+from contextlib import suppress
 from typing import Any
 
 from dask.delayed import delayed
@@ -18,14 +17,6 @@ def run_errands(
     keys = task_keys(step, label, len(calls))
     tasks = [delayed(call)(dask_key_name=key) for call, key in zip(calls, keys, strict=True)]
     return Executor(client).compute(tasks)
-
-
-@contextmanager
-def large_arguments() -> Iterator[None]:
-    """Maps travel in the graph on purpose: scattered data would be lost with its worker."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sending large graph")
-        yield
 
 
 def cancel_tasks(client: Client, labels: Collection[str]) -> None:

@@ -2,7 +2,9 @@
 
 import re
 import uuid
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import dask
@@ -39,16 +41,32 @@ def callers_client() -> Client | None:
         return None
 
 
+@contextmanager
+def large_arguments() -> Iterator[None]:
+    """Labels and maps travel in the graph on purpose: scattered data is lost with its worker.
+
+    Warning filters are the whole process's, so code that starts threads must enter this first.
+    """
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")
+        yield
+
+
 class Executor:
     """One way to run delayed tasks, with a client or without."""
 
     def __init__(self, client: Client | None) -> None:
         self._client = client
 
+    def workers(self) -> int:
+        """How many tasks the cluster can run at once just now; 0 without one."""
+        return 0 if self._client is None else sum(self._client.nthreads().values())
+
     def persist(self, tasks: Sequence[Delayed]) -> list[Delayed]:
         """Start the tasks, and keep their results for later tasks to use."""
         if self._client is not None:
-            return self._client.persist(list(tasks), optimize_graph=False)
+            with large_arguments():
+                return self._client.persist(list(tasks), optimize_graph=False)
         return self._here(dask.persist, tasks)
 
     def compute(
@@ -60,7 +78,8 @@ class Executor:
             for index in range(len(tasks)):
                 finished(index)
             return results
-        futures = self._client.compute(list(tasks), optimize_graph=False)
+        with large_arguments():
+            futures = self._client.compute(list(tasks), optimize_graph=False)
         position = {future: index for index, future in enumerate(futures)}
         results = [None] * len(futures)
         try:

@@ -24,6 +24,8 @@ from cvdask.settings import Settings
 
 UPDATES_PER_TASK = 5_000_000
 LEAST_TASKS = 16
+TASKS_PER_WORKER = 32
+"""Enough to share the work out evenly. More would take the workers' cores for the scheduler."""
 
 Progress = Callable[[int, int], None]
 """Called with the parcels done and the parcels in all."""
@@ -48,7 +50,7 @@ class FitGraph:
         self._job, self._executor, self._label = job, executor, label
         settings = settings.without_data()
         self._model = CATALOGUE[settings.model]
-        self._groups = group_parcels(job.parcels.sizes, settings.iterations)
+        self._groups = group_parcels(job.parcels.sizes, settings.iterations, executor.workers())
         shared = delayed(job, name=self._keys("job", 1)[0], traverse=False)
         planned = _task(_plan, self._keys("plan", 1)[0], shared, _Opaque(settings))
         statistics = [
@@ -97,11 +99,15 @@ class FitGraph:
         return task_keys(step, self._label, count)
 
 
-def group_parcels(sizes: Array, iterations: int) -> list[range]:
-    """Runs of neighbouring parcels, each with enough work to be worth a task. None is empty."""
-    filled = sizes > 0
+def group_parcels(sizes: Array, iterations: int, workers: int = 0) -> list[range]:
+    """Runs of neighbouring parcels, each with enough work to be worth a task. None is empty.
+
+    `workers` is 0 where their number is not known.
+    """
+    filled, count = sizes > 0, int(np.count_nonzero(sizes))
     worthwhile = int(UPDATES_PER_TASK / (iterations * sizes[filled].mean()))
-    step = max(1, min(worthwhile, int(filled.sum()) // LEAST_TASKS))
+    shared_out = count // (TASKS_PER_WORKER * workers) if workers else 0
+    step = max(1, shared_out, min(worthwhile, count // LEAST_TASKS))
     spans = np.flatnonzero(np.diff(filled, prepend=False, append=False)).reshape(-1, 2).tolist()
     return [range(n, min(n + step, end)) for first, end in spans for n in range(first, end, step)]
 
