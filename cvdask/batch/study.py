@@ -15,6 +15,7 @@ from cvdask.batch.runner import Runner, request
 from cvdask.batch.state import DONE, Status, study_status
 from cvdask.batch.unit import fits_one_task
 from cvdask.compute.allowance import workers_that_fit
+from cvdask.compute.execution import Executor
 from cvdask.errors import InputError, RunError
 from cvdask.notes import log
 from cvdask.pipeline.steps import connect
@@ -109,6 +110,5 @@ def in_flight(settings: Settings, client: Any = None) -> int:
     """Two more units than workers, so that none idles while the client attends to a unit."""
     if settings.in_flight:
         return settings.in_flight
-    threads = sum(client.nthreads().values()) if client is not None else 0
-    count = (settings.workers or max(threads, workers_that_fit())) + 2
+    count = (settings.workers or max(Executor(client).workers(), workers_that_fit())) + 2
     return count if fits_one_task(settings) else min(count, _MOST_SPREAD)
