@@ -86,7 +86,7 @@ class Runner:
         self._suspects: list[Item] = []
         self._side_by_side = 1
         self._ended: dict[str, str] = {}
-        self._threads: list[threading.Thread] = []
+        self._finished: list[threading.Event] = []
         self._stop = threading.Event()
         self._board = Board(client) if client is not None else None
         for state, listed in ((SKIPPED, skipped), (WAITING, items)):
@@ -114,20 +114,32 @@ class Runner:
 
     def _empty_queue(self, count: int) -> None:
         self._side_by_side = count
-        threads = [threading.Thread(target=self._work, daemon=True) for _ in range(count)]
-        self._threads += threads
-        for thread in threads:
-            thread.start()
-        while (alive := [t for t in threads if t.is_alive()]) and not self._is_stopped():
-            alive[0].join(_POLL_SECONDS)
+        for _ in range(count):
+            self._start_thread()
+        for finished in self._finished:
+            while not (finished.is_set() or self._is_stopped()):
+                finished.wait(_POLL_SECONDS)
+
+    def _start_thread(self) -> None:
+        """Its end is an event: in Python 3.11, an interrupted `join` marks a live thread dead."""
+        finished = threading.Event()
+
+        def work() -> None:
+            try:
+                self._work()
+            finally:
+                finished.set()
+
+        self._finished.append(finished)
+        threading.Thread(target=work, daemon=True).start()
 
     def _wind_down(self) -> None:
         self._stop.set()
         deadline = time.monotonic() + _WIND_DOWN_SECONDS
-        for thread in self._threads:
-            while thread.is_alive() and time.monotonic() < deadline:
+        for finished in self._finished:
+            while not finished.is_set() and time.monotonic() < deadline:
                 cancel_tasks(self._client, self._in_work.copy())
-                thread.join(_POLL_SECONDS)
+                finished.wait(_POLL_SECONDS)
 
     def _is_stopped(self) -> bool:
         return self._stop.is_set() or getattr(self._client, "status", "running") != "running"

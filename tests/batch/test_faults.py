@@ -213,6 +213,26 @@ def test_a_stopped_batch_leaves_nothing_unfinished(study, tmp_path):
     assert not list(tmp_path.glob("sub-*/*maps*"))
 
 
+def test_an_interrupted_batch_waits_for_the_subject_in_work(study, client, tmp_path, monkeypatch):
+    ended = threading.Event()
+
+    def interrupted(*_, **__):
+        time.sleep(0.1)  # The caller is by then waiting for this thread.
+        signal.pthread_kill(threading.main_thread().ident, signal.SIGUSR1)
+        time.sleep(1)
+        ended.set()
+        raise RunError("The tasks were cancelled.")
+
+    monkeypatch.setattr("cvdask.batch.runner.fit_unit", interrupted)
+    before = signal.signal(signal.SIGUSR1, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            cvdask.fit_bids(study, tmp_path, client=client, in_flight=1, **QUICK)
+    finally:
+        signal.signal(signal.SIGUSR1, before)
+    assert ended.is_set()
+
+
 def test_two_jobs_share_one_folder(study, undisturbed, tmp_path):
     words = command(study, tmp_path, "--in-flight", 1)
     jobs = [subprocess.Popen(words, stdout=subprocess.PIPE, text=True) for _ in range(2)]
