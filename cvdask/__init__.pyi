@@ -93,6 +93,9 @@ def draws(
     max_iterations: int | None = None,
     chains: int = 1,
     seed: int = 0,
+    min_effect: float | None = None,
+    sign: str = 'both',
+    noise_regressors: bool = True,
     sampler: str = 'exact',
     prior_active: float = 0.02,
     choose_prior: str | None = None,
@@ -101,8 +104,6 @@ def draws(
     neighbours: str = 'corner',
     kappa_shape: float = 0.5,
     kappa_scale: float = 2000.0,
-    min_effect: float | None = None,
-    sign: str = 'both',
     threshold: float | None = None,
     fdr: float | None = None,
     workers: int | None = None,
@@ -138,6 +139,14 @@ def draws(
         Chains from spread starts; 2 or more add R-hat. Give a whole number from 1 to 64.
     seed : int, default 0
         Seed of all random numbers. Give a whole number from 0 to 9223372036854775807.
+    min_effect : float, optional
+        The probability is that of a change larger than this (default: 0.65 standard errors).
+        Give a number from 0 to 10000.
+    sign : str, default 'both'
+        Which changes count as active: rises of the magnitude, falls, or any. Give one of
+        positive, negative, both.
+    noise_regressors : bool, default True
+        Regress out the time courses that many quiet voxels share.
     sampler : str, default 'exact'
         For the paper's models: sample the stated prior, or follow its appendix. Give one of
         exact, paper.
@@ -156,12 +165,6 @@ def draws(
         Shape of kappa's prior. Give a number above 0 and below 1e+06.
     kappa_scale : float, default 2000.0
         Scale of kappa's prior. Give a number above 0 and below 1e+09.
-    min_effect : float, optional
-        The probability is that of a change larger than this (default: 0.65 standard errors).
-        Give a number from 0 to 10000.
-    sign : str, default 'both'
-        Which changes count as active: rises of the magnitude, falls, or any. Give one of
-        positive, negative, both.
     threshold : float, optional
         The probability above which a voxel is active (default: the model's). Give a number
         above 0 and below 1.
@@ -234,6 +237,9 @@ def fit(
     max_iterations: int | None = None,
     chains: int = 1,
     seed: int = 0,
+    min_effect: float | None = None,
+    sign: str = 'both',
+    noise_regressors: bool = True,
     sampler: str = 'exact',
     prior_active: float = 0.02,
     choose_prior: str | None = None,
@@ -242,8 +248,6 @@ def fit(
     neighbours: str = 'corner',
     kappa_shape: float = 0.5,
     kappa_scale: float = 2000.0,
-    min_effect: float | None = None,
-    sign: str = 'both',
     threshold: float | None = None,
     fdr: float | None = None,
     null_checks: int | None = None,
@@ -285,6 +289,14 @@ def fit(
         Chains from spread starts; 2 or more add R-hat. Give a whole number from 1 to 64.
     seed : int, default 0
         Seed of all random numbers. Give a whole number from 0 to 9223372036854775807.
+    min_effect : float, optional
+        The probability is that of a change larger than this (default: 0.65 standard errors).
+        Give a number from 0 to 10000.
+    sign : str, default 'both'
+        Which changes count as active: rises of the magnitude, falls, or any. Give one of
+        positive, negative, both.
+    noise_regressors : bool, default True
+        Regress out the time courses that many quiet voxels share.
     sampler : str, default 'exact'
         For the paper's models: sample the stated prior, or follow its appendix. Give one of
         exact, paper.
@@ -303,12 +315,6 @@ def fit(
         Shape of kappa's prior. Give a number above 0 and below 1e+06.
     kappa_scale : float, default 2000.0
         Scale of kappa's prior. Give a number above 0 and below 1e+09.
-    min_effect : float, optional
-        The probability is that of a change larger than this (default: 0.65 standard errors).
-        Give a number from 0 to 10000.
-    sign : str, default 'both'
-        Which changes count as active: rises of the magnitude, falls, or any. Give one of
-        positive, negative, both.
     threshold : float, optional
         The probability above which a voxel is active (default: the model's). Give a number
         above 0 and below 1.
@@ -377,6 +383,9 @@ def fit_bids(
     max_iterations: int | None = None,
     chains: int = 1,
     seed: int = 0,
+    min_effect: float | None = None,
+    sign: str = 'both',
+    noise_regressors: bool = True,
     sampler: str = 'exact',
     prior_active: float = 0.02,
     choose_prior: str | None = None,
@@ -385,8 +394,6 @@ def fit_bids(
     neighbours: str = 'corner',
     kappa_shape: float = 0.5,
     kappa_scale: float = 2000.0,
-    min_effect: float | None = None,
-    sign: str = 'both',
     threshold: float | None = None,
     fdr: float | None = None,
     null_checks: int | None = None,
@@ -476,9 +483,9 @@ def fit_bids(
         Leading volumes to leave out of each run (default: those before steady state). Give a
         whole number from 0 to 1000.
     phase_correction : bool, default True
-        Remove slice offsets, field changes and drift from the phase.
+        Remove slice offsets and broad field changes from the phase.
     motion_correction : bool, optional
-        Realign all volumes to one reference (on in batch and submit).
+        Realign all volumes to one reference.
     model : str, default 'polar'
         The model to fit. Give one of polar, cv-ssglmm, mo-ssglmm, cv-nonspatial.
     iterations : int, default 1000
@@ -490,6 +497,14 @@ def fit_bids(
         Chains from spread starts; 2 or more add R-hat. Give a whole number from 1 to 64.
     seed : int, default 0
         Seed of all random numbers. Give a whole number from 0 to 9223372036854775807.
+    min_effect : float, optional
+        The probability is that of a change larger than this (default: 0.65 standard errors).
+        Give a number from 0 to 10000.
+    sign : str, default 'both'
+        Which changes count as active: rises of the magnitude, falls, or any. Give one of
+        positive, negative, both.
+    noise_regressors : bool, default True
+        Regress out the time courses that many quiet voxels share.
     sampler : str, default 'exact'
         For the paper's models: sample the stated prior, or follow its appendix. Give one of
         exact, paper.
@@ -508,12 +523,6 @@ def fit_bids(
         Shape of kappa's prior. Give a number above 0 and below 1e+06.
     kappa_scale : float, default 2000.0
         Scale of kappa's prior. Give a number above 0 and below 1e+09.
-    min_effect : float, optional
-        The probability is that of a change larger than this (default: 0.65 standard errors).
-        Give a number from 0 to 10000.
-    sign : str, default 'both'
-        Which changes count as active: rises of the magnitude, falls, or any. Give one of
-        positive, negative, both.
     threshold : float, optional
         The probability above which a voxel is active (default: the model's). Give a number
         above 0 and below 1.
@@ -688,7 +697,7 @@ def ingest(
     by_slice: bool = False,
     dummy_volumes: int | None = None,
     phase_correction: bool = True,
-    motion_correction: bool = False,
+    motion_correction: bool = True,
     motion_transforms: Source | Sequence[Source] = (),
     workers: int | None = None,
     nprocs: int | None = None,
@@ -720,9 +729,9 @@ def ingest(
         Leading volumes to leave out of each run (default: those before steady state). Give a
         whole number from 0 to 1000.
     phase_correction : bool, default True
-        Remove slice offsets, field changes and drift from the phase.
-    motion_correction : bool, default False
-        Realign all volumes to one reference (on in batch and submit).
+        Remove slice offsets and broad field changes from the phase.
+    motion_correction : bool, default True
+        Realign all volumes to one reference.
     motion_transforms : path | data in memory, or a list, optional
         Realign with these transforms, one file for each run.
     workers : int, optional
@@ -792,7 +801,7 @@ def read_series(
     tr: float | None = None,
     phase_units: str | None = None,
     slice_timing: bool = True,
-    motion_correction: bool = False,
+    motion_correction: bool = True,
 ) -> Series:
     """Open `mag` (with `phase`), `real` with `imag`, or `complex`, without reading the volumes.
 
@@ -823,8 +832,8 @@ def read_series(
         degrees, milliradians, siemens, siemens-unsigned.
     slice_timing : bool, default True
         Sample the design at each slice's time, if the sidecar gives it.
-    motion_correction : bool, default False
-        Realign all volumes to one reference (on in batch and submit).
+    motion_correction : bool, default True
+        Realign all volumes to one reference.
 
     Returns
     -------
@@ -911,13 +920,16 @@ def run(
     by_slice: bool = False,
     dummy_volumes: int | None = None,
     phase_correction: bool = True,
-    motion_correction: bool = False,
+    motion_correction: bool = True,
     motion_transforms: Source | Sequence[Source] = (),
     model: str = 'polar',
     iterations: int = 1000,
     max_iterations: int | None = None,
     chains: int = 1,
     seed: int = 0,
+    min_effect: float | None = None,
+    sign: str = 'both',
+    noise_regressors: bool = True,
     sampler: str = 'exact',
     prior_active: float = 0.02,
     choose_prior: str | None = None,
@@ -926,8 +938,6 @@ def run(
     neighbours: str = 'corner',
     kappa_shape: float = 0.5,
     kappa_scale: float = 2000.0,
-    min_effect: float | None = None,
-    sign: str = 'both',
     threshold: float | None = None,
     fdr: float | None = None,
     null_checks: int | None = None,
@@ -1012,9 +1022,9 @@ def run(
         Leading volumes to leave out of each run (default: those before steady state). Give a
         whole number from 0 to 1000.
     phase_correction : bool, default True
-        Remove slice offsets, field changes and drift from the phase.
-    motion_correction : bool, default False
-        Realign all volumes to one reference (on in batch and submit).
+        Remove slice offsets and broad field changes from the phase.
+    motion_correction : bool, default True
+        Realign all volumes to one reference.
     motion_transforms : path | data in memory, or a list, optional
         Realign with these transforms, one file for each run.
     model : str, default 'polar'
@@ -1028,6 +1038,14 @@ def run(
         Chains from spread starts; 2 or more add R-hat. Give a whole number from 1 to 64.
     seed : int, default 0
         Seed of all random numbers. Give a whole number from 0 to 9223372036854775807.
+    min_effect : float, optional
+        The probability is that of a change larger than this (default: 0.65 standard errors).
+        Give a number from 0 to 10000.
+    sign : str, default 'both'
+        Which changes count as active: rises of the magnitude, falls, or any. Give one of
+        positive, negative, both.
+    noise_regressors : bool, default True
+        Regress out the time courses that many quiet voxels share.
     sampler : str, default 'exact'
         For the paper's models: sample the stated prior, or follow its appendix. Give one of
         exact, paper.
@@ -1046,12 +1064,6 @@ def run(
         Shape of kappa's prior. Give a number above 0 and below 1e+06.
     kappa_scale : float, default 2000.0
         Scale of kappa's prior. Give a number above 0 and below 1e+09.
-    min_effect : float, optional
-        The probability is that of a change larger than this (default: 0.65 standard errors).
-        Give a number from 0 to 10000.
-    sign : str, default 'both'
-        Which changes count as active: rises of the magnitude, falls, or any. Give one of
-        positive, negative, both.
     threshold : float, optional
         The probability above which a voxel is active (default: the model's). Give a number
         above 0 and below 1.

@@ -115,10 +115,11 @@ def _as_read(series: Series, settings: dict[str, Any], step: Sequence[str]) -> S
             raise InputError(
                 f"The series was read with {name}={value}. Leave it out here, or read it again."
             )
-    if early.get("motion_correction") and parsed.motion_transforms:
+    apart = any(note.code == "affines-differ" for note in series.notes)
+    if apart and (parsed.motion_transforms or not parsed.motion_correction):
         raise InputError(
-            "The series was read with motion_correction=True, so its runs may be on different "
-            "grids. Read it again without that, to use motion_transforms=."
+            "The runs of the series are on different grids, which only registration lines up. "
+            "Leave out motion_transforms= and motion_correction=False, or fit the runs apart."
         )
     return Settings.parse(settings | early, step)
 

@@ -2,7 +2,7 @@
 
 __version__ = "0.1.0"
 
-STEPS_REVISION = 1
+STEPS_REVISION = 2
 """Raised by a release in which the steps that all models share give other results."""
 
 GROUP_REVISION = 2

@@ -107,9 +107,9 @@ class IngestOptions(Options):
         "prepare", count(0, 1000), None,
         "Leading volumes to leave out of each run (default: those before steady state).")
     phase_correction: bool = one(
-        "prepare", SWITCH, True, "Remove slice offsets, field changes and drift from the phase.")
+        "prepare", SWITCH, True, "Remove slice offsets and broad field changes from the phase.")
     motion_correction: bool = one(
-        "prepare", SWITCH, False, "Realign all volumes to one reference (on in batch and submit).")
+        "prepare", SWITCH, True, "Realign all volumes to one reference.")
     motion_transforms: tuple[Any, ...] = many(
         "transforms", FILE, "Realign with these transforms, one file for each run.")
 

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from itertools import compress
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -28,6 +30,13 @@ Encoding = Literal["magnitude", "polar", "cartesian", "complex"]
 
 REFERENCE_ECHO_TIME = 0.030
 """Seconds: where BOLD contrast peaks at 3 T. The effects of several echoes are stated at it."""
+
+FIELD_WIDTH = 12.0
+"""Millimetres: the SD of the in-plane Gaussian that parts a broad field from a local one."""
+
+NOISE = "shared_noise_"
+"""How the names of the noise regressors start, after their run's."""
+_NOISE_NAME = re.compile(rf"run-\d+:{NOISE}(magnitude|phase)_\d+")
 
 
 def join_columns(pieces: Sequence[Columns]) -> Columns:
@@ -236,6 +245,21 @@ class Design:
         """The design with each of its regressors as a contrast, and no other."""
         units = np.eye(self.task.shape[2])[:, None]
         return replace(self, contrasts={str(number): row for number, row in enumerate(units)})
+
+    @property
+    def noise_regressors(self) -> Columns:
+        """The nuisance columns that a fit has found in the series itself, by name."""
+        columns = zip(self.nuisance_names, self.nuisance.T, strict=True)
+        return {name: column for name, column in columns if _NOISE_NAME.fullmatch(name)}
+
+    def with_noise_regressors(self, columns: Columns) -> Design:
+        """The design with these noise regressors, in place of any that it has."""
+        kept = [not _NOISE_NAME.fullmatch(name) for name in self.nuisance_names]
+        return replace(
+            self,
+            nuisance=np.column_stack([self.nuisance[:, kept], *columns.values()]),
+            nuisance_names=(*compress(self.nuisance_names, kept), *columns),
+        )
 
     @property
     def learns_hrf(self) -> bool:

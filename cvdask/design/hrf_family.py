@@ -20,10 +20,6 @@ GRID = np.array([(t, width) for width in WIDTHS for t in np.arange(-REACH, REACH
 
 _LEAST_PRECISION = 0.1
 """An HRF is passed over if it leaves less than this of a regressor's own, canonical, length."""
-_UNSPARED = 0.04
-"""The share of any HRF's regressor's variance that the spanning regressors may miss."""
-_MOST_SPARED = 1 / 3
-"""The most spanning regressors, as a share of a run's volumes."""
 
 
 def hrf_family(design: Design) -> HrfFamily:
@@ -51,31 +47,6 @@ def with_hrfs(design: Design, latency: Array, width: Array) -> Design:
     image = np.zeros(inside.shape, np.int16)
     image[inside] = (group + turn) % len(task)
     return replace(design, task=np.roll(task, turn, axis=0), voxel_group=image)
-
-
-def spanning_design(design: Design) -> Design:
-    """The design with regressors that span whatever may be learned, for the phase correction.
-
-    They are each condition's principal components over the family, in each run. Where a run has
-    no room for all, those that matter least are left out.
-    """
-    if not design.learns_hrf:
-        return design
-    task, blocks = hrf_family(design).task, []
-    for number in np.unique(design.run[design.valid]):
-        rows = (design.run == number) & design.valid
-        curves = without(task[:, rows], orthonormal(design.nuisance[rows]))
-        lengths = np.linalg.norm(curves, axis=1, keepdims=True)
-        scales = 1 / np.where(lengths > 1e-3 * lengths.max(axis=0), lengths, np.inf)
-        axes, values, _ = np.linalg.svd((curves * scales).transpose(2, 0, 1), full_matrices=False)
-        # The most that any HRF loses without a component and those after it.
-        missed = ((axes * values[:, None]) ** 2)[..., ::-1].cumsum(axis=2)[..., ::-1].max(axis=1)
-        room = max(int(_MOST_SPARED * rows.sum()), len(missed))
-        wanted = missed > np.sort(missed, axis=None)[:-room].max(initial=_UNSPARED)
-        wanted[:, 0] = values[:, 0] > 0
-        mixed = (task * scales * (design.run == number)[:, None]).transpose(2, 1, 0) @ axes
-        blocks.append(mixed.transpose(1, 0, 2)[:, wanted])
-    return replace(design, task=np.hstack(blocks)[None], slice_group=None)
 
 
 def _regressors(design: Design, group: Array, latency: Array, width: Array) -> tuple[Array, Array]:

@@ -88,12 +88,15 @@ def _solve_gram(x: Array, values: Array, design: Design) -> Array:
     return solved
 
 
-def regress(series: Array, voxels: Array, projection: Projection) -> Regression:
+def regress(
+    series: Array, voxels: Array, projection: Projection, polar: bool = False
+) -> Regression:
     """Fit a (voxel, time) series, complex or real, whose grid indices are `voxels`.
 
     The series is centred first, so that float32 residuals are as exact as the store.
+    `polar` is that of `to_frame`.
     """
-    values, level, angle = _to_frame(series, projection.design)
+    values, level, angle = to_frame(series, projection.design, polar)
     count, axes, volumes = values.shape
     group = projection.design.group_of(voxels)
     estimate = np.empty((count, axes, projection.regressors.shape[1]))
@@ -117,8 +120,11 @@ def rows_by_group(group: Array) -> list[tuple[int, Array | slice]]:
     return [(number, group == number) for number in np.unique(group)]
 
 
-def _to_frame(series: Array, design: Design) -> tuple[Array, Array, Array]:
+def to_frame(series: Array, design: Design, polar: bool) -> tuple[Array, Array, Array]:
     """Centre each run, turn it by its mean phase and bring it to the common scale.
+
+    The first axis is then the real part, which is the magnitude as long as the phase is steady.
+    With `polar` it is the magnitude itself, so that no change of the phase can leak into it.
 
     Returns the (voxel, axis, time) values, their mean magnitude, and the first run's angle.
     """
@@ -138,6 +144,8 @@ def _to_frame(series: Array, design: Design) -> tuple[Array, Array, Array]:
     _centre_and_turn(parts, design.valid.astype(np.float32), spans, counts, gains, values, means)
     values[..., ~design.valid] = 0
     level = (np.abs(means) * gains) @ (counts / counts.sum())
+    if polar and axes == 2:
+        values[:, :1], level, _ = to_frame(np.abs(series), design, polar)
     return values, level, np.angle(means[:, 0]) * (axes == 2)
 
 

@@ -17,7 +17,7 @@ from cvdask.core.masked import active_counts
 from cvdask.core.notes import Notes, stored_notes
 from cvdask.core.parcellation import Parcellation
 from cvdask.core.paths import ResultPaths
-from cvdask.core.records import Array, Columns, Design
+from cvdask.core.records import NOISE, Array, Columns, Design
 from cvdask.design.surrogates import surrogate_design
 from cvdask.diagnostics.mapped import SubjectMaps, maps_in_mask
 from cvdask.diagnostics.results import (
@@ -52,9 +52,12 @@ def diagnose(store: Store, fitted: Fit, layout: ResultPaths, client: Any) -> Sum
     # Both refits start at once, so that one's statistics fill the workers while the other learns.
     alone = _magnitude_fitter(store, fitted, parcels, columns, client, label)
     null = _start_null_check(store, fitted, parcels, client, label)
+    # Noise regressors would hide a mistimed response, and a spike.
     tasks: list[Any] = [
-        partial(_timing, store.path, design),
-        partial(_noise, store.path, fitted.voxel_design, subject.is_complex),
+        partial(_timing, store.path, design.with_noise_regressors({})),
+        partial(
+            _noise, store.path, fitted.voxel_design.with_noise_regressors({}), subject.is_complex
+        ),
     ]
     timing, noise = run_tasks(client, "check", label, tasks)
     if subject.is_complex:
@@ -120,7 +123,9 @@ def _magnitude_fitter(
             return None
         store = restricted(store, parcels_near(parcels.labels, parcels.voxels[signs], reach=1))
     settings, label = model_settings(fitted.maps), f"magnitude-{label}".rstrip("-")
-    return Fitter(store, fitted.voxel_design, settings, client, label, magnitude_only=True)
+    own = {k: v for k, v in fitted.design.noise_regressors.items() if f"{NOISE}magnitude" in k}
+    design = fitted.voxel_design.with_noise_regressors(own)
+    return Fitter(store, design, settings, client, label, magnitude_only=True)
 
 
 def _active_alone(fitter: Fitter | None, fitted: Fit, parcels: Parcellation) -> Array:

@@ -1,7 +1,7 @@
 """Fitting a model to a store."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from cvdask.compute.executor import Executor
-from cvdask.compute.graph import FitGraph, Job, Progress, read_series
+from cvdask.compute.graph import FitGraph, Job, Progress
 from cvdask.core.catalogue import CATALOGUE
 from cvdask.core.errors import InputError
 from cvdask.core.maps import (
@@ -31,9 +31,8 @@ from cvdask.design.hrf_family import with_hrfs
 from cvdask.design.surrogates import surrogate_design
 from cvdask.design.typical_event import event_scale
 from cvdask.io.store.maps import write_dataset
-from cvdask.io.store.reduction import ReducedStore
 from cvdask.io.store.series import Store
-from cvdask.pipeline.hrf import describe_hrfs, learn_hrfs
+from cvdask.pipeline.adapt import adapt_design, describe_hrfs, describe_noise_regressors
 from cvdask.pipeline.model_checks import check_series, check_tests
 from cvdask.pipeline.provenance import provenance
 from cvdask.pipeline.reduction import geometry_of, reader
@@ -48,8 +47,6 @@ class Fit:
     maps: xr.Dataset
     design: Design
     draws: xr.Dataset | None = None
-    hrfs: Columns = field(default_factory=dict)
-    """What this fit learned of the voxels' HRFs."""
 
     @cached_property
     def voxel_design(self) -> Design:
@@ -66,7 +63,7 @@ class Fit:
 
 
 class Fitter:
-    """One model on one store and design. The parcels' statistics serve every posterior."""
+    """One model on one store and adapted design. The parcels' statistics serve every posterior."""
 
     def __init__(
         self,
@@ -82,14 +79,9 @@ class Fitter:
         self.is_complex = has_phase and model.data != "magnitude" and not magnitude_only
         self.parcels = Parcellation(contents.labels)
         self.threshold = settings.threshold or model.threshold
-        read = partial(read_series, store.path, has_phase, self.is_complex)
+        self.model, read = model, reader(store, self.is_complex)
         job = Job(model.name, read, self.parcels, design, geometry_of(store))
-        options, executor = model.options_from(settings), Executor(client)
-        known = store.hrfs if isinstance(store, ReducedStore) else {}
-        self.design, self.hrfs = learn_hrfs(job, options, executor, label, known)
-        self.model = model
-        job = replace(job, design=self.design, read=reader(store, self.is_complex))
-        self.graph = FitGraph(job, options, executor, label)
+        self.graph = FitGraph(job, model.options_from(settings), Executor(client), label)
 
     def posterior(self, settings: FitOptions, progress: Progress | None = None) -> Posterior:
         """Sample all voxels of the mask, in the order of `parcels.voxels`."""
@@ -106,7 +98,6 @@ def fit_store(
     label: str = "",
     progress: Progress | None = None,
     notes: Notes | None = None,
-    magnitude_only: bool = False,
     earlier: Fit | None = None,
 ) -> Fit:
     """Fit `settings.model`, on `client` or, given None, in this process.
@@ -121,9 +112,12 @@ def fit_store(
     check_series(settings, contents.series, notes)
     check_tests(settings, design, notes)
     _check_traced(settings, contents.labels)
-    new = replace(design, contrasts=_missing(design, earlier))
-    fitter = Fitter(store, new, settings, client, label, magnitude_only)
-    describe_hrfs(fitter.hrfs, notes)
+    adapted, hrfs = adapt_design(store, design, settings, client, label)
+    describe_hrfs(hrfs, notes)
+    describe_noise_regressors(adapted, notes)
+    design = design.with_noise_regressors(adapted.noise_regressors)
+    new = replace(adapted, contrasts=_missing(design, earlier))
+    fitter = Fitter(store, new, settings, client, label)
     options = fitter.model.options_from(settings)
     active = partial(declare_active, threshold=fitter.threshold, fdr=settings.fdr)
     changes, chosen = fitter.model.tune(options, fitter.graph.posterior, active, notes)
@@ -134,7 +128,7 @@ def fit_store(
     if earlier:
         columns = _with_earlier(columns, list(new.contrasts), earlier.maps, names, parcels.voxels)
     columns = complete(columns, fitter.threshold, settings.fdr, fitter.is_complex)
-    columns |= fitter.hrfs
+    columns |= hrfs
     columns["mean_image"] = contents.quality["mean"][tuple(parcels.voxels.T)]
     if "t2star" in contents.quality:
         columns["t2star"] = contents.quality["t2star"][tuple(parcels.voxels.T)]
@@ -143,7 +137,7 @@ def fit_store(
         "unconverged_parcels": unconverged_parcels(columns, parcels, options, notes),
     }
     if settings.null_checks:
-        findings["null_check"] = start_null_check(store, fitter.design, settings, client, label)()
+        findings["null_check"] = start_null_check(store, new, settings, client, label)()
         notes.say(
             "null-check",
             f"Null check: surrogate regressors activated "
@@ -158,9 +152,9 @@ def fit_store(
         is_test=[len(rows) > 1 for rows in design.contrasts.values()],
     )
     if not settings.draws:
-        return Fit(maps, design, hrfs=fitter.hrfs)
+        return Fit(maps, design)
     traced = parcels.voxels[np.unique([parcels.rows[voxel] for voxel in settings.draws])]
-    return Fit(maps, design, build_draws(posterior.draws, traced, names), fitter.hrfs)
+    return Fit(maps, design, build_draws(posterior.draws, traced, names))
 
 
 def _missing(design: Design, earlier: Fit | None) -> dict[str, Array]:

@@ -1,6 +1,7 @@
 """Reading a store as a model's tasks do, and keeping its reduction for later contrasts."""
 
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from functools import partial
 from itertools import chain
 from typing import Any
@@ -52,8 +53,9 @@ def _sums(read: _Reader, parcels: Parcellation, numbers: range) -> Iterator[tupl
 def keep_reduction(
     store: Store, design: Design, hrfs: Columns, tasks: Tasks, layout: ResultPaths
 ) -> ReducedStore:
-    """Write `polar`'s reduction of a series. `design` has the voxels' learned `hrfs`, if any."""
-    contents = store.contents
+    """Write `polar`'s reduction of a series. `design` and `hrfs` are from `adapt_design`."""
+    stored = store.contents.design.with_noise_regressors(design.noise_regressors)
+    contents = replace(store.contents, design=stored)
     sizes = np.bincount(contents.labels[contents.labels >= 0]) * 8 * len(contents.valid)
     groups = [range(own[0], own[-1] + 1) for own in worth_a_task(range(len(sizes)), sizes.tolist())]
     read = reader(store, contents.series.has_phase)

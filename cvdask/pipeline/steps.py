@@ -238,16 +238,11 @@ def _design_to_fit(store: Store, design: Design | None, settings: Settings, note
         )
     motion = motion_confounds(contents.motion, contents.series.grid, design, contents.design.valid)
     design = amend_design(design, contents.design.valid, motion)
-    if contents.phase_corrected and not _same_regressors(design, contents.design):
+    if contents.phase_tied_to_design and not _same_regressors(design, contents.design):
         raise InputError(
-            f"The phase in {store.path} was corrected for another design, and would hide or "
-            "invent responses to this one. Ingest again with this design, or with "
-            "--no-phase-correction to try many."
-        )
-    if contents.phase_corrected and design.learns_hrf and not contents.design.learns_hrf:
-        raise InputError(
-            f"The phase in {store.path} was corrected for a fixed HRF, which removes part of an "
-            "early or late response. Ingest again with --hrf learned, or give --hrf glover."
+            f"An earlier release corrected the phase in {store.path} for another design, so it "
+            "would hide or invent responses to this one. Run `cvdask ingest --overwrite` once: "
+            "the new store takes any design."
         )
     return design
 
@@ -264,4 +259,5 @@ def _check_length(design: Design, series: Series) -> None:
 
 def _same_regressors(first: Design, second: Design) -> bool:
     pairs = [(getattr(first, k), getattr(second, k)) for k in ("task", "nuisance", "valid")]
-    return all(a.shape == b.shape and np.allclose(a, b) for a, b in pairs)
+    same = all(a.shape == b.shape and np.allclose(a, b) for a, b in pairs)
+    return same and first.learns_hrf <= second.learns_hrf

@@ -76,7 +76,9 @@ def _design(layout: ResultPaths, store: Store) -> tuple[Design, dict[str, Any]]:
     """The design of the maps, if there are any, and the settings that it was built with."""
     if not layout.maps.exists():
         return store.contents.design, store.contents.settings
-    return read_fitted_design(layout.maps), json.loads(read_maps(layout.maps).attrs["settings"])
+    # Noise regressors would take in part of the trials' differences from each other.
+    design = read_fitted_design(layout.maps).with_noise_regressors({})
+    return design, json.loads(read_maps(layout.maps).attrs["settings"])
 
 
 def _events(design: Design, path: Path, notes: Notes) -> Timing:

@@ -32,21 +32,18 @@ def _wrap(angle: float) -> float:
 
 
 @kernel
-def unwrap(
-    pairs: Array, times: Array, probes: Array, angles: Array, offsets: Array, sums: Array
-) -> None:
+def unwrap(pairs: Array, times: Array, angles: Array, offsets: Array, sums: Array) -> None:
     """Follow each voxel's phase through the rows `times` of (time, 2 * voxel) real pairs.
 
     `offsets` gets each volume's phase offset over the slice against a running reference, so a jump
     of any size is safe. `angles` (len(times), voxel) gets the rest, unwrapped in time.
-    `sums` (4 + probe, voxel) gets the first magnitude, then the sums of the magnitude's change from
-    it, of that change squared, of the squared error in predicting the phase, and of the change
-    times each of the (len(times), probe) `probes`.
+    `sums` (4, voxel) gets the first magnitude, then the sums of the magnitude's change from it, of
+    that change squared, and of the squared error in predicting the phase.
     """
     count = angles.shape[1]
     first, change, square, innovation = sums[0], sums[1], sums[2], sums[3]
-    known = np.empty((4, count), np.float32)
-    known_real, known_imag, known_angle, sizes = known[0], known[1], known[2], known[3]
+    known = np.empty((3, count), np.float32)
+    known_real, known_imag, known_angle = known[0], known[1], known[2]
     row = pairs[times[0]]
     for v in range(count):
         real, imag = row[2 * v], row[2 * v + 1]
@@ -75,11 +72,6 @@ def unwrap(
             size = np.sqrt(row[2 * v] * row[2 * v] + row[2 * v + 1] * row[2 * v + 1]) - first[v]
             change[v] += size
             square[v] += size * size
-            sizes[v] = size
-        for probe in range(probes.shape[1]):
-            total, weight = sums[4 + probe], probes[t, probe]
-            for v in range(count):
-                total[v] += weight * sizes[v]
 
 
 @kernel

@@ -12,7 +12,7 @@ from cvdask.study import fit_inputs
 from cvdask.study.fingerprints import Fingerprint, fingerprint, refreshed
 from cvdask.study.manifest import Manifest, OutdatedError, unchanged
 
-_RULE = frozenset(names_of(["model"])) - {"model"}
+_RULE = frozenset(names_of(["model"])) - {"model", "noise_regressors"}
 _FREE = _RULE | {*names_of(["contrast"]), "draws", "regions"}
 """The settings that do not bear on the reduction."""
 

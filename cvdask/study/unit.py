@@ -27,6 +27,7 @@ from cvdask.io.scratch import scratch_folder, work_folder
 from cvdask.io.store.maps import read_fitted_design, read_maps
 from cvdask.io.store.reduction import open_reduction
 from cvdask.io.store.series import open_store
+from cvdask.pipeline.adapt import adapt_design
 from cvdask.pipeline.carry_over import carry_over
 from cvdask.pipeline.fit import Fit
 from cvdask.pipeline.ingest.series import ingest_series
@@ -245,18 +246,15 @@ def _fit_and_write(
 ) -> _Outcome:
     store = open_store(series)
     attempts = _Attempts(scratch, client, lambda done, total: tell(done=done), tell)
-    design, reduces = store.contents.design, CATALOGUE[settings.model].reduces
-    tasks, reduced = Tasks(client, scratch.entities), None
-    if reduces and not design.learns_hrf:
-        reduced = attempts.write("fit", partial(keep_reduction, store, design, {}, tasks))
+    design, reduced = store.contents.design, None
+    if CATALOGUE[settings.model].reduces:
+        adapted, hrfs = adapt_design(store, design, settings, client, scratch.entities)
+        tasks = Tasks(client, scratch.entities)
+        reduced = attempts.write("fit", partial(keep_reduction, store, adapted, hrfs, tasks))
     with attempts.finishing():
         fitted, summary = analyse(
             store, design, settings, attempts, report=settings.report, reduced=reduced
         )
-        if reduces and not reduced:
-            attempts.write(
-                "write", partial(keep_reduction, store, fitted.voxel_design, fitted.hrfs, tasks)
-            )
     return attempts.outcome(fitted, summary)
 
 

@@ -51,6 +51,8 @@ class Contents:
     phase_corrected: bool
     settings: dict[str, Any]
     notes: Iterable[Note]
+    phase_tied_to_design: bool = False
+    """Release 0.1 corrected the phase for the stored design, and it serves no other."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,6 +103,7 @@ def write_contents(
             "has_motion": contents.motion is not None,
             "quality": list(contents.quality),
             "phase_corrected": bool(contents.phase_corrected),
+            "phase_tied_to_design": contents.phase_tied_to_design,
             "settings": contents.settings | contents.series.made_with | contents.design.made_with,
             **note_attributes(contents.notes),
         }
@@ -181,6 +184,7 @@ def read_contents(group: zarr.Group) -> Contents:
         phase_corrected=about["phase_corrected"],
         settings=about["settings"],
         notes=read_notes(about),
+        phase_tied_to_design=about.get("phase_tied_to_design", about["phase_corrected"]),
     )
 
 

@@ -5,11 +5,23 @@ spatial stage turns those into posterior effects. docs/polar.md has the model.
 """
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
+from cvdask.core.fields import SWITCH, one
 from cvdask.core.variables import Variable
 from cvdask.models import WANG_2023
-from cvdask.models.spatial.options import SpatialModel, counted_change
+from cvdask.models.spatial.options import EffectOptions, SpatialModel, counted_change
+
+
+# fmt: off
+@dataclass(frozen=True, eq=False)
+class PolarOptions(EffectOptions):
+    """What `polar` takes beyond the spatial stage's options."""
+
+    noise_regressors: bool = one(
+        "model", SWITCH, True, "Regress out the time courses that many quiet voxels share.")
+# fmt: on
 
 
 def _methods(fit: Mapping[str, Any]) -> str:
@@ -30,6 +42,7 @@ def _methods(fit: Mapping[str, Any]) -> str:
 POLAR = SpatialModel(
     name="polar",
     code="cvdask.models.polar.posterior",
+    options=PolarOptions,
     methods=_methods,
     references=WANG_2023,
     variables={
@@ -47,6 +60,6 @@ POLAR = SpatialModel(
     joint_tests=True,
     echoes=True,
     reduces=True,
-    revision=2,
+    revision=3,
 )
 MODELS = [POLAR]

@@ -47,8 +47,6 @@ def as_scores(statistics: Columns, is_test: Array) -> Columns:
         "error": np.where(is_test, 1, statistics["error"]),
         "dof": np.where(is_test, _KNOWN, statistics["dof"]),
         "noise_maps": noise_maps,
-        "leading_estimate": statistics["estimate"],
-        "leading_error": statistics["error"],
     }
 
 
@@ -62,8 +60,8 @@ def as_effects(effects: Effects, statistics: Columns, is_test: Array) -> Effects
     return Effects(
         effects.positive,
         np.where(is_test, 0, effects.negative),
-        np.where(is_test, statistics["leading_estimate"], effects.mean),
-        np.where(is_test, statistics["leading_error"], effects.sd),
+        np.where(is_test, statistics["own_estimate"], effects.mean),
+        np.where(is_test, statistics["own_error"], effects.sd),
     )
 
 

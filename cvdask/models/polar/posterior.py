@@ -1,5 +1,7 @@
 """From the estimates to the maps, through the spatial stage. There each axis is its own map."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from cvdask.core.records import Array, Columns, Learned, Posterior, Region
@@ -7,6 +9,7 @@ from cvdask.models.convergence import schedule
 from cvdask.models.polar import joint
 from cvdask.models.polar.echoes import separate, summarise
 from cvdask.models.polar.spectrum import PolarPlan, plan
+from cvdask.models.polar.tie import with_phase
 from cvdask.models.seeding import chain_seed
 from cvdask.models.spatial import posterior as spatial
 from cvdask.models.spatial.options import EffectOptions
@@ -17,11 +20,17 @@ _NOISE_MAPS = ("rho_real", "rho_imag", "noise_variance")
 
 
 def learn(region: Region, plan: PolarPlan, options: EffectOptions) -> Learned:
-    """Learn the prior of each contrast and axis from the whole mask."""
+    """Learn each contrast's tie, and the prior of each of its axes, from the whole mask."""
     statistics = separate(region.statistics, region.voxels, plan.geometry, _test_maps(region, plan))
+    statistics = statistics | {f"own_{name}": statistics[name] for name in ("estimate", "error")}
     if plan.is_test.any():
         statistics = joint.as_scores(statistics, _test_maps(region, plan))
-    return spatial.learn(statistics, region.voxels, plan.geometry)
+    attributes = {}
+    if statistics["z"].shape[1] > len(plan.is_test):
+        statistics, attributes["phase_tie"] = with_phase(
+            statistics, region.voxels, plan.geometry, plan.is_test
+        )
+    return replace(spatial.learn(statistics, region.voxels, plan.geometry), attributes=attributes)
 
 
 def _test_maps(region: Region, plan: PolarPlan) -> Array:
@@ -45,7 +54,9 @@ def sample(region: Region, plan: PolarPlan, options: EffectOptions) -> Posterior
 
     positive, negative, either = map(by_axis, (effects.positive, effects.negative, effects.either))
     sd = by_axis(effects.sd) / baseline
-    maps = spatial.exact(_counted(positive, negative, options.sign, plan.is_test), options.chains)
+    maps = spatial.exact(
+        _counted(positive[0], negative[0], options.sign, plan.is_test), options.chains
+    )
     maps |= _in_units(by_axis(effects.mean), baseline, found["angle"][:, None])
     maps |= {name: np.repeat(found[name][:, None], len(names), axis=1) for name in _NOISE_MAPS}
     maps |= {
@@ -53,8 +64,8 @@ def sample(region: Region, plan: PolarPlan, options: EffectOptions) -> Posterior
         "probability_negative": negative[0],
         "probability_magnitude": either[0],
         "percent_change_sd": 100 * sd[0],
-        "effect": 100 * by_axis(found["estimate"])[0] / baseline,
-        "effect_variance": (100 * by_axis(found["error"])[0] / baseline) ** 2,
+        "effect": 100 * by_axis(found["own_estimate"])[0] / baseline,
+        "effect_variance": (100 * by_axis(found["own_error"])[0] / baseline) ** 2,
         "z_score": by_axis(found["z"])[0],
     }
     maps = joint.without_signed(maps, plan.is_test)
@@ -78,17 +89,16 @@ def _draws(region: Region, plan: PolarPlan, least: Array, options: EffectOptions
             out[:] = spatial.draw(region, number * len(least) + axis, count, rng)
     least = least[..., None, None]
     rises, falls = effects > least, (effects < -least) & ~is_test
-    gamma = _counted(1.0 * rises, 1.0 * falls, options.sign, is_test)
+    gamma = _counted(1.0 * rises[0], 1.0 * falls[0], options.sign, is_test)
     effects = np.where(is_test, np.nan, effects)
     frame = (region.statistics[k][region.traced, None, None, None] for k in ("baseline", "angle"))
     return {"gamma": gamma.astype(np.float32)} | _in_units(effects, *frame)
 
 
 def _counted(positive: Array, negative: Array, sign: str, is_test: Array) -> Array:
-    """The chance of a change that counts, from each axis' chances. A sign is the magnitude's."""
-    either = 1 - np.prod(np.maximum(1 - positive - negative, 0), axis=0)
-    signed = (positive if sign == "positive" else negative)[0]
-    return np.where(is_test | (sign == "both"), either, signed)
+    """The chance of a change of the magnitude that counts."""
+    signed = positive if sign == "positive" else negative
+    return np.where(is_test | (sign == "both"), np.minimum(positive + negative, 1), signed)
 
 
 def _in_units(effects: Array, baseline: Array, angle: Array) -> Columns:

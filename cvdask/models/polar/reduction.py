@@ -64,7 +64,7 @@ def reduce(series: Array, voxels: Array, plan: PolarPlan) -> tuple[Reduction, We
     `scale` are in scanner units. `power`, and `bands` times `band_unit`, are about 1 in size where
     the voxel's noise has the parcel's spectrum. `live` is false where it has none to speak of.
     """
-    fit = regress(series, voxels, plan.singly)
+    fit = regress(series, voxels, plan.singly, polar=True)
     squares = np.einsum("vat,vat->va", fit.residuals, fit.residuals, dtype=float)
     deviation = np.sqrt(squares / plan.projection.degrees_of_freedom)
     least = _RESOLUTION * np.maximum(fit.baseline, deviation.max(axis=1))[:, None]

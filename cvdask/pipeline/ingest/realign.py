@@ -59,14 +59,19 @@ def realign(
 
 def motion_cure(options: IngestOptions, grid: Grid, runs: int) -> str:
     """What to tell a user whose volumes turn out not to be in line."""
-    can_add = not options.motion_correction and min(grid.shape) >= _LEAST_SLICES
+    can_register = min(grid.shape) >= _LEAST_SLICES
     if options.motion_transforms:
         also = " If each run has its own reference, add --motion-correction."
         check = "Check that --motion-transforms go from the reference to each volume."
-        return check + also * (can_add and runs > 1)
-    if can_add:
-        return "Add --motion-correction."
+        return check + also * (can_register and runs > 1 and not _joins_runs(options))
+    if can_register and not options.motion_correction:
+        return "Give --motion-correction."
     return "Realign with another tool" + ", or fit the runs apart" * (runs > 1) + "."
+
+
+def _joins_runs(options: IngestOptions) -> bool:
+    """Beside given transforms, runs are registered to each other only on request."""
+    return options.motion_correction and "motion_correction" in options.given
 
 
 def _estimated(runs: list[LoadedRun], grid: Grid, tasks: Tasks, notes: Notes) -> list[Array] | None:
@@ -122,7 +127,7 @@ def _given(
         for source, run in zip(options.motion_transforms, runs, strict=True)
     ]
     notes.say("realigned", "Realigned every volume with the transforms of --motion-transforms.")
-    if len(runs) == 1 or not options.motion_correction:
+    if len(runs) == 1 or not _joins_runs(options):
         ignore(options, ["motion_correction"], "--motion-transforms say how to realign", notes)
         return matrices
 

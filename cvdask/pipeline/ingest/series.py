@@ -14,7 +14,6 @@ from cvdask.core.options import IngestOptions
 from cvdask.core.records import Array, Design, Grid, Series
 from cvdask.core.settings import INGEST
 from cvdask.core.unused import ignore
-from cvdask.design.hrf_family import spanning_design
 from cvdask.design.regressors import amend_design
 from cvdask.io.nifti.images import read_labels
 from cvdask.io.nifti.loading import LoadedRun
@@ -73,9 +72,7 @@ def ingest_series(
             read = mask | find_object(mean, sd)[0] if corrected else mask
 
         runs = resliced(runs, read, scratch, tasks)
-        voxels = VoxelSeries(
-            runs, read, spanning_design(design) if corrected else None, scratch, tasks
-        )
+        voxels = VoxelSeries(runs, read, corrected, scratch, tasks)
 
         mask = _usable(mask, voxels, series, motion is not None, notes)
         quality = {
@@ -87,7 +84,7 @@ def ingest_series(
         if corrected:
             notes.say(
                 "phase-corrected",
-                "The phase was corrected for slice offsets, field changes and drift.",
+                "The phase was corrected for slice offsets and broad changes of the field.",
             )
             quality["phase_before"], quality["phase_after"] = voxels.phases
         contents = Contents(

@@ -10,13 +10,13 @@ import numpy as np
 
 from cvdask.compute.tasks import Tasks, worth_a_task
 from cvdask.core.parcellation import Parcellation
-from cvdask.core.records import Array, Design
+from cvdask.core.records import Array
 from cvdask.io.nifti.loading import LoadedRun
 from cvdask.io.spool import Spool
 from cvdask.io.store.series import WriteParcel
 from cvdask.preprocess.decay import above_noise_floor, fit_decay
 from cvdask.preprocess.mask import Survey, survey
-from cvdask.preprocess.phase import correct_echoes
+from cvdask.preprocess.phase import correct_slice
 
 _PIECE_VALUES = 1 << 16
 
@@ -24,19 +24,19 @@ _PIECE_VALUES = 1 << 16
 class VoxelSeries:
     """The series of a mask's voxels, 0 in invalid volumes, with the echoes in turn in each row.
 
-    Making it uses up the runs, and corrects their phase if there is a design to correct it for.
+    Making it uses up the runs, and corrects their phase if `correct_phase` is set.
     """
 
     def __init__(
         self,
         runs: Sequence[LoadedRun],
         mask: Array,
-        correct_for: Design | None,
+        correct_phase: bool,
         scratch: Path,
         tasks: Tasks,
     ) -> None:
         slices = partial(_as_slices, runs[0].grid.slice_axis)
-        transposer = _Transposer(runs, correct_for, scratch)
+        transposer = _Transposer(runs, correct_phase, scratch)
         self._tasks = tasks
         self._row_bytes = transposer.width * np.dtype(runs[0].dtype).itemsize
         planes = [(index, plane) for index, plane in enumerate(slices(mask)) if plane.any()]
@@ -109,7 +109,7 @@ class _Transposer:
     """The task: some slices, each with its plane of the mask, into one new spool."""
 
     runs: Sequence[LoadedRun]
-    correct_for: Design | None
+    correct_phase: bool
     scratch: Path
 
     @property
@@ -138,11 +138,12 @@ class _Transposer:
                 blocks[number] = [block.compress(keep, axis=1) for block in blocks[number]]
             for block in blocks[number]:
                 block[~run.valid] = 0
-            if self.correct_for is not None:
-                columns = _columns(self.correct_for, index, times)
-                phases[:, times] = correct_echoes(
-                    blocks[number], run.run.echo_times, positions[keep], *columns, run.valid
-                )
+            if self.correct_phase:
+                spacing = np.delete(run.grid.voxel_size, run.grid.slice_axis)
+                means = [
+                    correct_slice(b, positions[keep], spacing, run.valid) for b in blocks[number]
+                ]
+                phases[:, times] = means[0]
         by_echo = [block for echo in zip(*blocks, strict=True) for block in echo]
         count, step = int(keep.sum()), max(16, _PIECE_VALUES // self.width)
         buffer: Array = np.empty((step, self.width), self.runs[0].dtype)
@@ -179,10 +180,3 @@ def _decay_rate(echoes: list[Survey], times: Sequence[float], keep: Array) -> Ar
     mean = np.column_stack([echo.mean[keep] for echo in echoes])
     variance = np.column_stack([echo.sd[keep] for echo in echoes]).astype(float) ** 2
     return fit_decay(mean * np.sqrt(above_noise_floor(mean, variance)), np.array(times))[1]
-
-
-def _columns(design: Design, index: int, times: slice) -> tuple[Array, Array]:
-    """The task and nuisance columns that one slice has in one run."""
-    group = 0 if design.slice_group is None else design.slice_group[index]
-    task, nuisance = design.task[group, times], design.nuisance[times]
-    return task[:, task.any(axis=0)], nuisance[:, nuisance.any(axis=0)]

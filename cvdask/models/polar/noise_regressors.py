@@ -1,0 +1,168 @@
+"""Noise regressors from the series itself: time courses that many voxels share.
+
+They are principal components of the residuals, of the magnitude and then of the phase. Residuals
+lack the part of a component that falls on the task by chance, which is the part that does harm.
+Left out, it would shrink the errors and leave the estimates as noisy as they were. So it is
+estimated, from how much of the component's spatial pattern the effect maps hold, and added to the
+regressor. Least squares then allows for the regressor as it does for any confound.
+"""
+
+import numpy as np
+from scipy.fft import dct
+from scipy.linalg import eigh
+from scipy.ndimage import gaussian_filter1d
+from scipy.special import chdtri
+
+from cvdask.core.records import NOISE, Array, Columns, Design, Geometry
+from cvdask.models.regression import to_frame
+from cvdask.models.spatial.smoothing import Smoother
+from cvdask.numerics.linalg import orthonormal, without
+
+MOST_COMPONENTS = 4
+"""For each axis of each run."""
+_VOLUMES_PER_COMPONENT = 20
+_COMPONENT_VOXELS = 8000
+_ROUNDS = 3
+_DETAIL, _POWER = 0.75, 1.0
+"""SDs in voxels: of the local mean that detail is taken about, and of that of a map's power."""
+_BAND = 3.0
+"""The SD, in frequencies, over which spectra are smoothed."""
+_LEAST_EXCESS = 2.0
+"""A component must have this many times the power that noise without it gives by chance."""
+_CHANCE = 0.003
+"""A component that follows the task more closely than this chance may be the response."""
+
+
+def noise_regressors(series: Array, voxels: Array, design: Design, geometry: Geometry) -> Columns:
+    """Find the regressors in a sample of the mask.
+
+    Parameters
+    ----------
+    series : (voxel, time), complex or real
+    voxels : (voxel, 3) int
+        Their grid indices. They must lie in compact groups, such as whole parcels.
+
+    Returns
+    -------
+    dict of (time,) arrays
+        Nuisance columns by name, each of which is 0 outside its run's valid volumes.
+    """
+    values = to_frame(series, design, polar=True)[0]
+    smoother, columns = Smoother(voxels, geometry.grid.voxel_size), {}
+    for run in range(len(design.tr)):
+        rows = np.flatnonzero((design.run == run) & design.valid)
+        task, nuisance = design.task[len(design.task) // 2, rows], design.nuisance[rows]
+        fit = _Fit(values[:, 0, rows].T, task, nuisance, rows - rows[0])
+        courses, quiet = _of_magnitude(fit, smoother)
+        found = {"magnitude": courses}
+        if values.shape[1] == 2:
+            fit = _Fit(values[:, 1, rows].T, task, np.hstack([nuisance, courses]), fit.times)
+            found["phase"] = _of_phase(fit, quiet)
+        for axis, courses in found.items():
+            for number, course in enumerate(courses.T, 1):
+                column = np.zeros(len(design.run))
+                column[rows] = course / course.std()
+                columns[f"run-{run + 1}:{NOISE}{axis}_{number}"] = column
+    return columns
+
+
+class _Fit:
+    """Least squares on one run's (time, voxel) values, in units of each voxel's noise.
+
+    `times` are the volumes' numbers within the run.
+    """
+
+    def __init__(self, values: Array, task: Array, nuisance: Array, times: Array) -> None:
+        nuisance = orthonormal(nuisance)
+        task = without(task[:, task.any(axis=0)], nuisance)
+        fitted = np.hstack([nuisance, orthonormal(task)])
+        self.times, self.dof = times, len(values) - fitted.shape[1]
+        # Scaled so that each estimate has unit variance in white noise of unit variance.
+        estimators = np.linalg.pinv(task, rcond=1e-6)
+        sizes = np.linalg.norm(estimators, axis=1)
+        seen = sizes > 1e-9 * sizes.max(initial=0)
+        self.task, self.estimators = task[:, seen] * sizes[seen], estimators[seen].T / sizes[seen]
+        self.residuals = without(values, fitted.astype(np.float32))
+        spread = np.linalg.norm(self.residuals, axis=0) / np.float32(max(self.dof, 1) ** 0.5)
+        scale = np.divide(1, spread, out=np.zeros_like(spread), where=spread > 1e-5 * spread.max())
+        self.residuals *= scale
+        self.effects = self.estimators.T.astype(np.float32) @ values * scale
+        """(regressor, voxel)."""
+
+
+def _of_magnitude(fit: _Fit, smoother: Smoother) -> tuple[Array, Array]:
+    """The (time, component) regressors, and (regressor, voxel) weights that are 1 where quiet.
+
+    A response is mostly smooth, and lies where the effects are large. So the patterns are matched
+    by their fine detail, in the quiet voxels.
+    """
+
+    def detail(maps: Array) -> Array:
+        return maps - smoother.means(maps.T, _DETAIL).T
+
+    left, effect_detail = fit.effects, detail(fit.effects)
+    for _ in range(_ROUNDS):
+        power = smoother.means(left.T**2, _POWER).T + 1e-6
+        quiet = 1 / np.maximum(power / np.median(power, axis=1, keepdims=True), 1)
+        courses = _shared_courses(fit, quiet)
+        if not courses.size:
+            return courses, quiet
+        patterns = courses.T.astype(np.float32) @ fit.residuals
+        shares = _shares(effect_detail, detail(patterns), quiet)
+        left = fit.effects - shares @ patterns
+    return _completed(fit, courses, shares), quiet
+
+
+def _of_phase(fit: _Fit, quiet: Array) -> Array:
+    """Here it is the artefacts that are smooth. The magnitude says which voxels are `quiet`."""
+    courses = _shared_courses(fit, quiet)
+    patterns = courses.T.astype(np.float32) @ fit.residuals
+    return _completed(fit, courses, _shares(fit.effects, patterns, quiet))
+
+
+def _shares(effects: Array, patterns: Array, weights: Array) -> Array:
+    """(regressor, component) the weighted regression of each effect map on the patterns."""
+    shares = np.empty((len(effects), len(patterns)), np.float32)
+    for row, effect, weight in zip(shares, effects, weights, strict=True):
+        weighted = patterns * weight
+        row[:] = np.linalg.lstsq(weighted @ patterns.T, weighted @ effect)[0]
+    return shares
+
+
+def _shared_courses(fit: _Fit, quiet: Array) -> Array:
+    """The leading principal components, as far as they stand out from independent noise.
+
+    Slow noise has slow components even if no two voxels share it, so each component is held
+    against the voxels' mean spectrum, and against the largest that so few voxels give by chance
+    (the edge of Marchenko and Pastur's law).
+    """
+    if not (count := min(MOST_COMPONENTS, fit.dof // _VOLUMES_PER_COMPONENT)):
+        return fit.task[:, :0]
+    residuals, times, weights = fit.residuals, fit.times, quiet.min(axis=0, initial=1)
+    some = slice(None, None, -(-len(weights) // _COMPONENT_VOXELS))
+    sample, weights = residuals[:, some] * np.sqrt(weights[some]), weights[some]
+    last = len(sample) - 1
+    powers, courses = eigh(
+        (sample @ sample.T).astype(float), subset_by_index=(last + 1 - count, last)
+    )
+    powers, courses = powers[::-1], courses[:, ::-1]
+    rest = without(sample, courses.astype(np.float32))
+    spectrum = gaussian_filter1d(_spectra(rest, times).sum(axis=1), _BAND)
+    edge = (1 + np.sqrt(fit.dof * (weights**2).sum()) / weights.sum()) ** 2
+    shared = powers > _LEAST_EXCESS * edge * (spectrum @ _spectra(courses, times))
+    return (courses * np.sign((courses**3).sum(axis=0) + 1e-300))[:, shared]
+
+
+def _completed(fit: _Fit, courses: Array, shares: Array) -> Array:
+    """The courses with their shares of the task, less any whose share is too large for chance."""
+    bands = gaussian_filter1d(_spectra(fit.estimators, fit.times), _BAND, axis=0)
+    squares = shares**2 / (bands.T @ _spectra(courses, fit.times))
+    by_chance = squares.max(axis=0, initial=0) < chdtri(1, _CHANCE / max(len(shares), 1))
+    return (courses + fit.task @ shares)[:, by_chance]
+
+
+def _spectra(columns: Array, times: Array) -> Array:
+    """The (frequency, column) power of columns that are given at `times`, and are 0 between."""
+    whole = np.zeros((times[-1] + 1, columns.shape[1]), columns.dtype)
+    whole[times] = columns
+    return dct(whole, axis=0, norm="ortho") ** 2
