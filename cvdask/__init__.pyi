@@ -95,7 +95,7 @@ def draws(
     seed: int = 0,
     min_effect: float | None = None,
     sign: str = 'both',
-    noise_regressors: bool = True,
+    noise_regressors: str = 'phase',
     sampler: str = 'exact',
     prior_active: float = 0.02,
     choose_prior: str | None = None,
@@ -145,8 +145,9 @@ def draws(
     sign : str, default 'both'
         Which changes count as active: rises of the magnitude, falls, or any. Give one of
         positive, negative, both.
-    noise_regressors : bool, default True
-        Regress out the time courses that many quiet voxels share.
+    noise_regressors : str, default 'phase'
+        Regress out the time courses that many quiet voxels share: the phase's, or the
+        magnitude's too. Give one of phase, all, none.
     sampler : str, default 'exact'
         For the paper's models: sample the stated prior, or follow its appendix. Give one of
         exact, paper.
@@ -239,7 +240,7 @@ def fit(
     seed: int = 0,
     min_effect: float | None = None,
     sign: str = 'both',
-    noise_regressors: bool = True,
+    noise_regressors: str = 'phase',
     sampler: str = 'exact',
     prior_active: float = 0.02,
     choose_prior: str | None = None,
@@ -295,8 +296,9 @@ def fit(
     sign : str, default 'both'
         Which changes count as active: rises of the magnitude, falls, or any. Give one of
         positive, negative, both.
-    noise_regressors : bool, default True
-        Regress out the time courses that many quiet voxels share.
+    noise_regressors : str, default 'phase'
+        Regress out the time courses that many quiet voxels share: the phase's, or the
+        magnitude's too. Give one of phase, all, none.
     sampler : str, default 'exact'
         For the paper's models: sample the stated prior, or follow its appendix. Give one of
         exact, paper.
@@ -385,7 +387,7 @@ def fit_bids(
     seed: int = 0,
     min_effect: float | None = None,
     sign: str = 'both',
-    noise_regressors: bool = True,
+    noise_regressors: str = 'phase',
     sampler: str = 'exact',
     prior_active: float = 0.02,
     choose_prior: str | None = None,
@@ -503,8 +505,9 @@ def fit_bids(
     sign : str, default 'both'
         Which changes count as active: rises of the magnitude, falls, or any. Give one of
         positive, negative, both.
-    noise_regressors : bool, default True
-        Regress out the time courses that many quiet voxels share.
+    noise_regressors : str, default 'phase'
+        Regress out the time courses that many quiet voxels share: the phase's, or the
+        magnitude's too. Give one of phase, all, none.
     sampler : str, default 'exact'
         For the paper's models: sample the stated prior, or follow its appendix. Give one of
         exact, paper.
@@ -929,7 +932,7 @@ def run(
     seed: int = 0,
     min_effect: float | None = None,
     sign: str = 'both',
-    noise_regressors: bool = True,
+    noise_regressors: str = 'phase',
     sampler: str = 'exact',
     prior_active: float = 0.02,
     choose_prior: str | None = None,
@@ -1044,8 +1047,9 @@ def run(
     sign : str, default 'both'
         Which changes count as active: rises of the magnitude, falls, or any. Give one of
         positive, negative, both.
-    noise_regressors : bool, default True
-        Regress out the time courses that many quiet voxels share.
+    noise_regressors : str, default 'phase'
+        Regress out the time courses that many quiet voxels share: the phase's, or the
+        magnitude's too. Give one of phase, all, none.
     sampler : str, default 'exact'
         For the paper's models: sample the stated prior, or follow its appendix. Give one of
         exact, paper.
@@ -1120,6 +1124,7 @@ def simulate(
     drift: float | None = None,
     breathing: float | None = None,
     jumps: float | None = None,
+    nod: float | None = None,
     task_shift: float | None = None,
 ) -> Simulation:
     """Draw one replicate of a scenario. An option that is None takes the scenario's own value.
@@ -1154,6 +1159,8 @@ def simulate(
         scanner: the amplitude of breathing, in radians.
     jumps : float, optional
         scanner: the standard deviation of each slice's jumps, in radians.
+    nod : float, optional
+        scanner: degrees of nodding, which turns the field of the sinus.
     task_shift : float, optional
         scanner: radians by which the whole image follows the task.
 

@@ -82,10 +82,11 @@ def build_maps(
 
 
 def with_design_coordinates(maps: xr.Dataset, **columns: Sequence[Any]) -> xr.Dataset:
-    """The maps with `event_scale` or `is_test` for each condition."""
+    """The maps with `event_scale`, `is_test` or `phase_tie` for each condition."""
     meanings = {
         "event_scale": "factor from the stored sizes to those for one typical event",
         "is_test": "the map is a joint test of several rows",
+        "phase_tie": "phase response for each relative magnitude response; 0 if no tie was found",
     }
     about = {name: {"long_name": meanings[name], "units": "1"} for name in columns}
     return maps.assign_coords({k: ("condition", list(v), about[k]) for k, v in columns.items()})

@@ -15,6 +15,8 @@ _CLEAR_SIGN = 3.0
 """Standard errors. The spatial prior also activates voxels whose own sign is a matter of chance."""
 _LEAST_VEIN = 8
 """Voxels. A few at the rim of a response are led by the phase by chance."""
+_FIELD_REACH = 2
+"""Voxels."""
 _TOUCHING = np.ones((3, 3, 3), dtype=bool)
 
 
@@ -58,6 +60,25 @@ def find_clusters(mapped: Mapped, condition: int) -> Clusters:
     numbers[rows] = np.argsort(ranking)[members]
     peaks = rows[first[ranking]]
     return describe(mapped, condition, numbers, peaks)
+
+
+def phase_patches(mapped: Mapped, condition: int) -> tuple[Array, Array]:
+    """The sizes and the peaks' rows of the patches that change in phase alone, the largest first.
+
+    A response's own field reaches beyond it, so voxels near an active one are passed over.
+    """
+    voxels, near = mapped.parcels.voxels, np.zeros(mapped.grid.shape, bool)
+    near[tuple(voxels.T)] = mapped.columns["active"][:, condition]
+    near = mapped.inside(ndimage.maximum_filter(near, 2 * _FIELD_REACH + 1))
+    rows = np.flatnonzero(mapped.phase_alone[:, condition] & ~near)
+    members = _components(voxels[rows])
+    order = np.lexsort((-mapped.phase_size[rows, condition], members))
+    sizes, peaks = (
+        np.bincount(members),
+        rows[order[np.unique(members[order], return_index=True)[1]]],
+    )
+    ranking = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes >= _LEAST_VEIN)]
+    return sizes[ranking], peaks[ranking]
 
 
 def _connect(voxels: Array, falls: Array, clear: Array, phase_led: Array) -> Array:

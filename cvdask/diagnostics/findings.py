@@ -9,7 +9,7 @@ from cvdask.core.records import Array, Design
 from cvdask.core.variables import MCSE_LIMIT, RHAT_LIMIT
 from cvdask.core.words import count, listing, number, quoted
 from cvdask.design.hrf_family import REACH
-from cvdask.diagnostics.clusters import Clusters
+from cvdask.diagnostics.clusters import Clusters, phase_patches
 from cvdask.diagnostics.mapped import Mapped, SubjectMaps, is_exact
 from cvdask.diagnostics.results import (
     Diagnostics,
@@ -44,7 +44,7 @@ MOST_NAMED = 6
 def judge(subject: SubjectMaps, checks: Diagnostics, clusters: Sequence[Clusters]) -> list[Finding]:
     """The findings on one subject's fit, with the warnings first."""
     own = [_timing(subject, checks.timing), _null_check(subject, checks.null_check)]
-    own += _lost(subject, checks)
+    own += [*_lost(subject, checks), *_phase_alone(subject)]
     own += [*_phase(subject, clusters), *_motion(subject, checks), *_noise(subject, checks)]
     return _with_common(subject, own)
 
@@ -217,13 +217,24 @@ def _phase(subject: SubjectMaps, clusters: Sequence[Clusters]) -> Iterator[Findi
         yield Finding("phase-clusters", "warn", text)
 
 
+def _phase_alone(subject: SubjectMaps) -> Iterator[Finding]:
+    patches = {name: phase_patches(subject, k)[0] for k, name in enumerate(subject.conditions)}
+    if len(sizes := np.concatenate(list(patches.values()))):
+        text = (
+            f"In {sizes.sum():,} voxels away from any response, the phase alone followed "
+            f"{quoted([name for name, found in patches.items() if len(found)])}. That is likely a "
+            "vein, or a change of the field as the head moves. They are not counted as active."
+        )
+        yield Finding("phase-alone", "info", text)
+
+
 def _lost(subject: SubjectMaps, checks: Diagnostics) -> Iterator[Finding]:
     """The phase should add to what the magnitude finds."""
     if not subject.is_complex:
         return
-    active = subject.columns["active"]
-    refit = active if checks.active_alone is None else checks.active_alone
-    alone, lost = refit.sum(axis=0), (refit & ~active).sum(axis=0)
+    alone = lost = np.zeros(1, int)
+    if (refit := checks.active_alone) is not None:
+        alone, lost = refit.sum(axis=0), (refit & ~subject.columns["active"]).sum(axis=0)
     worst = int((lost - np.maximum(LEAST_LOST, MOST_LOST * alone)).argmax())
     if lost[worst] > max(LEAST_LOST, MOST_LOST * alone[worst]):
         text = (

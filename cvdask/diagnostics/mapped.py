@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -24,7 +24,7 @@ _SHOWN = (
     *("t2star", "echo_independent"),
     *("probability", "active", "mcse", "rhat", "converged", "response", "magnitude"),
     *("percent_change", "percent_change_sd", "effect", "effect_variance", "phase_change"),
-    *("subjects", "between_subject_sd", "latency", "z_score"),
+    *("subjects", "between_subject_sd", "latency", "z_score", "probability_phase"),
 )
 
 
@@ -44,6 +44,8 @@ class Mapped:
     label: str
     event_scale: Array
     """(condition,) what the pages multiply sizes by, to show those for one typical event."""
+    phase_tie: Array | None = field(default=None, kw_only=True)
+    """(condition,) the strength of the phase's tie to the magnitude, if the model learns one."""
 
     @cached_property
     def parcels(self) -> Parcellation:
@@ -110,6 +112,14 @@ class Mapped:
         alone = self.columns["response"] == RESPONSES.index("phase_only")
         return alone | (self.phase_size > np.abs(self.columns["percent_change"]) / 100)
 
+    @cached_property
+    def phase_alone(self) -> Array:
+        """(voxel, condition) where the phase probably changes, but the voxel is not active."""
+        if "probability_phase" not in self.columns:
+            return np.zeros_like(self.columns["active"])
+        threshold = self.attributes.get("threshold", CATALOGUE[self.attributes["model"]].threshold)
+        return (self.columns["probability_phase"] > threshold) & ~self.columns["active"]
+
     def inside(self, image: Array) -> Array:
         """An image's values in the mask."""
         return image[tuple(self.parcels.voxels.T)]
@@ -150,4 +160,5 @@ def maps_in_mask(maps: xr.Dataset, label: str) -> dict[str, Any]:
         "attributes": dict(maps.attrs),
         "label": label,
         "event_scale": event_scales(maps),
+        "phase_tie": maps["phase_tie"].values if "phase_tie" in maps.coords else None,
     }

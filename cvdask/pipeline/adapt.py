@@ -47,15 +47,17 @@ def adapt_design(
         )
     if isinstance(store, ReducedStore):
         return design.with_noise_regressors(contents.design.noise_regressors), hrfs
-    if not getattr(model.options_from(settings), "noise_regressors", False):
+    source = getattr(model.options_from(settings), "noise_regressors", "none")
+    if source == "none" or (source == "phase" and not has_phase):
         return design, hrfs
-    find = partial(_noise_regressors, store.path, has_phase, contents.labels, geometry_of(store))
+    known = store.path, has_phase, contents.labels, geometry_of(store), source == "all"
+    find = partial(_noise_regressors, *known)
     (found,) = Tasks(client, label).map("noise_regressors", find, [design])
     return design.with_noise_regressors(found), hrfs
 
 
 def _noise_regressors(
-    path: Path, has_phase: bool, labels: Array, geometry: Geometry, design: Design
+    path: Path, has_phase: bool, labels: Array, geometry: Geometry, both: bool, design: Design
 ) -> Columns:
     from cvdask.models.polar.noise_regressors import noise_regressors
 
@@ -66,7 +68,7 @@ def _noise_regressors(
         start = max(len(values) - wanted, 0) // 2  # The middle of a very large parcel.
         series.append(values[start : start + wanted])
         voxels.append(parcels.voxels_of(number)[start : start + wanted])
-    return noise_regressors(np.concatenate(series), np.concatenate(voxels), design, geometry)
+    return noise_regressors(np.concatenate(series), np.concatenate(voxels), design, geometry, both)
 
 
 def describe_noise_regressors(design: Design, notes: Notes) -> None:

@@ -144,8 +144,13 @@ def fit_store(
             f"{', '.join(map(str, findings['null_check']))} of {len(parcels.voxels):,} voxels.",
         )
     attributes = provenance(store, design, settings, settings, notes) | findings | chosen
-    attributes = fitter.graph.learned_attributes() | attributes
-    maps = build_maps(columns, names, parcels, contents.series.grid, attributes)
+    learned = fitter.graph.learned_attributes()
+    ties = learned.pop("phase_tie", None)
+    maps = build_maps(columns, names, parcels, contents.series.grid, learned | attributes)
+    if ties is not None:
+        known = earlier.maps["phase_tie"].to_series().to_dict() if earlier else {}
+        known |= dict(zip(new.contrasts, ties, strict=True))
+        maps = with_design_coordinates(maps, phase_tie=[known[name] for name in names])
     maps = with_design_coordinates(
         maps,
         event_scale=[event_scale(design, name) for name in names],

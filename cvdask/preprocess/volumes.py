@@ -8,7 +8,10 @@ from cvdask.core.records import Array
 
 _MOST_UNSTEADY = 20
 _REFERENCE_VOLUMES = 60
-_PLAIN_EXCESS, _FIRST_EXCESS, _LAST_EXCESS = 0.15, 0.02, 0.005
+_PLAIN_EXCESS, _FIRST_EXCESS, _LAST_EXCESS = 0.15, 0.008, 0.0005
+"""Shares of the steady signal: beyond any drift, the least that counts, and settled."""
+_HALVING = 4
+"""The approach to steady state halves a slight excess within this many volumes. Drift does not."""
 _DARK = 0.5
 _SPREADS = 3.0
 
@@ -80,10 +83,13 @@ def _unsteady(level: Array, times: Array) -> int:
     excess -= np.median(excess[near])
     later = level[most:] - np.polyval(np.polyfit(times[most:], level[most:], 1), times[most:])
     usual, rare = np.quantile(np.abs(later - np.median(later)), [0.9, 0.98])
-    if excess[0] <= max(_FIRST_EXCESS, 2 * _SPREADS * usual, 1.5 * rare):
+    if excess[0] <= max(_FIRST_EXCESS, _SPREADS * usual, 1.5 * rare):
         return 0
-    settled = np.flatnonzero(excess[: most + 1] <= max(_LAST_EXCESS, _SPREADS * usual))
-    if len(settled):
-        return int(settled[0])
-    # A slight excess that takes this long to fade is drift, and is the filter's job.
-    return most if excess[0] > _PLAIN_EXCESS else 0
+    if excess[0] < _PLAIN_EXCESS and excess[min(_HALVING, most)] > excess[0] / 2:
+        return 0
+    # A small excess counts only while the signal goes on falling.
+    falling = excess[:most] > excess[1 : most + 1]
+    unsteady = excess[:most] > np.where(
+        falling, max(_LAST_EXCESS, 1.5 * usual), max(_FIRST_EXCESS, _SPREADS * usual)
+    )
+    return int(np.logical_and.accumulate(unsteady).sum())

@@ -16,6 +16,8 @@ QUALITY = ("#2b1a63", "#31599b", "#21988f", "#7ed04f", "#fdee3c")
 NONE = "#2a1f33"
 """Between the rises and the falls."""
 UP, DOWN, PHASE = "#f2601b", "#2f86ff", "#fff04d"
+FIELD = "#b98cff"
+"""A change of the phase alone, which is no response."""
 
 
 def round_limit(values: Array) -> float:

@@ -125,7 +125,7 @@ def _data(subject: SubjectMaps, quality: SeriesQuality | None) -> Iterator[str]:
         fitted = any(f":{ESTIMATED}" in name for name in design.nuisance_names)
         yield f"Volumes were realigned rigidly{', and the estimates became confounds' * fitted}."
     if quality and quality.mean_phase is not None and subject.is_complex:
-        yield "Each slice's phase was corrected for offsets, smooth changes of the field and drift."
+        yield "Each slice's phase was corrected for offsets and broad changes of the field."
     if left_out := int((~design.valid).sum()):
         yield f"{count(left_out, 'volume')} {'was' if left_out == 1 else 'were'} left out."
 
@@ -154,7 +154,7 @@ def _design(subject: SubjectMaps) -> Iterator[str]:
         elif (subject.event_scale != 1).any():
             at = "at the peak of the response to one event of the median duration"
         yield f"Effects are given in percent of each voxel's baseline, {at}."
-    kinds = {name.partition(":")[2] for name in design.nuisance_names}
+    kinds = {name.partition(":")[2] for name in design.with_noise_regressors({}).nuisance_names}
     drifts = {kind for kind in kinds if kind.startswith("drift_")}
     terms = ["a baseline"]
     if drifts:
@@ -163,6 +163,17 @@ def _design(subject: SubjectMaps) -> Iterator[str]:
     if confounds := kinds - drifts - {"constant"}:
         terms.append(count(len(confounds), "confound"))
     yield f"{'Each' if len(design.tr) > 1 else 'The'} run had {listing(terms)}."
+    if found := design.noise_regressors:
+        axes = [axis for axis in ("magnitude", "phase") if any(axis in name for name in found)]
+        yield (
+            f"Principal components of the {listing(axes)} in voxels that did not respond gave "
+            f"{count(len(found), 'noise regressor')}."
+        )
+    if subject.phase_tie is not None:
+        yield (
+            "Activation was decided on the magnitude. Where a map's phase followed the dipole "
+            "field of its magnitude response, the two were combined into one estimate of that response."
+        )
     for name in design.contrasts:
         if written := formula(design, name):
             if len(design.weights_of(name)) > 1:

@@ -10,7 +10,7 @@ import numpy as np
 from cvdask.core.paths import ResultPaths
 from cvdask.core.records import Array, Columns, Grid
 from cvdask.core.words import count, quoted
-from cvdask.diagnostics.clusters import Clusters
+from cvdask.diagnostics.clusters import Clusters, phase_patches
 from cvdask.diagnostics.mapped import Mapped, SubjectMaps
 from cvdask.reporting import methods, volumes
 from cvdask.reporting.rendering import render
@@ -32,6 +32,7 @@ TITLES = {
     "unconverged": ("Convergence", "images"),
     "null-check": ("Null check", "maps"),
     "phase-clusters": ("Veins or motion?", "phase"),
+    "phase-alone": ("Veins or field changes", "phase"),
     "phase-lost": ("Lost with the phase", "phase"),
     "subject-checks": ("The subjects' checks", "quality"),
     "echo-independent": ("Motion or inflow?", "echoes"),
@@ -126,6 +127,7 @@ def _condition(mapped: Mapped, index: int, clusters: Clusters) -> dict[str, Any]
     falls = columns["percent_change"][:, index] < 0
     alone = columns.get("active_alone", columns["active"])[:, index]
     peak = clusters.peaks[0] if len(clusters) else _likeliest(mapped, index)
+    sizes, peaks = phase_patches(mapped, index)
     voxels = {
         "active": active,
         "up": active & ~led & ~falls,
@@ -144,6 +146,8 @@ def _condition(mapped: Mapped, index: int, clusters: Clusters) -> dict[str, Any]
         "rows": clusters.rows(max(1, min(MOST_ROWS, MOST_ROWS_IN_ALL // len(mapped.conditions)))),
         "flagged": int((clusters.table["response"] == "phase").sum()),
         "peak": mapped.parcels.voxels[peak].tolist(),
+        "patches": list(zip(sizes.tolist(), mapped.parcels.voxels[peaks].tolist(), strict=True)),
+        "tie": None if mapped.phase_tie is None else mapped.phase_tie[index],
     }
 
 

@@ -24,7 +24,7 @@ FLOORS = (0.05, 0.4)
 
 _MOST_SAMPLES = 5_000_000
 _STEPS = 10_000
-_ACTIVE, _PHASE_LED, _ALONE, _ECHO_INDEPENDENT = 1, 2, 4, 8
+_ACTIVE, _PHASE_LED, _ALONE, _ECHO_INDEPENDENT, _PHASE_ALONE = 1, 2, 4, 8, 16
 
 
 class Packer:
@@ -124,6 +124,7 @@ def _condition(mapped: Mapped, index: int, rows: Array, floor: float) -> dict[st
     values = {name: maps[name][kept] for name in ("percent_change", "percent_change_sd")}
     if mapped.is_complex:
         flags += _ALONE * maps.get("active_alone", active)
+        flags += _PHASE_ALONE * mapped.phase_alone[rows, index]
         values["phase"] = mapped.phase_size[rows[kept], index]
     scale = mapped.event_scale[index]
     images = {name: _pack(_short_floats(scale * sizes), "<u2") for name, sizes in values.items()}

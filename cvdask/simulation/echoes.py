@@ -8,6 +8,7 @@ import numpy as np
 
 from cvdask.core.errors import InputError
 from cvdask.core.records import Array
+from cvdask.simulation.fields import BOLD_TURN, dipole_field, nods, sinus_turn
 from cvdask.simulation.noise import slow_and_smooth, white
 from cvdask.simulation.panels import check_size
 from cvdask.simulation.record import Simulation
@@ -20,15 +21,15 @@ _TR, _VOXEL_MM, _S0, _SIGMA, _STATED_AT = 2.0, 3.0, 2000.0, 15.0, 0.03
 _DROPOUT_T2STAR = 0.015
 # Standard deviations: of S0 as a share, of R2* in 1/s, and of the local and the breath's field, Hz.
 _S0_NOISE, _RATE_NOISE, _FIELD_NOISE, _BREATH = 0.007, 0.35, 0.11, 0.28
-_DRIFT_HZ = 0.3
+_DRIFT_HZ, _NOD_DEGREES = 0.3, 0.1
 # Centres and radii are in halves of the field of view.
 _DROPOUT = (0, 0.5, -0.2), 0.5
 _REGIONS = (
-    # centre, radius, share of the magnitude and radians at 30 ms
-    ((-0.45, -0.15, 0.2), 0.3, 0.015, 0.0),
-    ((0.1, -0.55, -0.15), 0.27, 0.012, 0.01),
-    ((-0.1, -0.05, -0.5), 0.24, -0.015, 0.0),
-    (_DROPOUT[0], 0.3, 0.035, 0.0),
+    # centre, radius, share of the magnitude at 30 ms
+    ((-0.45, -0.15, 0.2), 0.3, 0.015),
+    ((0.1, -0.55, -0.15), 0.27, 0.012),
+    ((-0.1, -0.05, -0.5), 0.24, -0.015),
+    (_DROPOUT[0], 0.3, 0.035),
 )
 _INFLOW = (0.5, -0.05, 0.25), 0.25, 0.03
 _NOISES = ("physiological", "white")
@@ -68,11 +69,8 @@ def multi_echo(
     usual = 1 / (t2star * (1 + 0.15 * np.sin(7 * x - 3 * z) * np.cos(6 * y)))
     rate = usual + dropout * (1 / _DROPOUT_T2STAR - usual)
     field = 20 * x - 12 * y + 15 * (x * x - y * z) + 10 * dropout
-    change, turn = np.zeros_like(x), np.zeros_like(x)
-    for centre, radius, share, radians in _REGIONS:
-        profile = strength * head * _ball(distance(centre, radius))
-        change += share * profile
-        turn += radians * profile
+    change = strength * head * sum(share * _ball(distance(c, r)) for c, r, share in _REGIONS)
+    turn = BOLD_TURN * dipole_field(change, z_axis=2)
     inflow = strength * head * _INFLOW[2] * _ball(distance(*_INFLOW[:2]))
 
     echoes = np.empty((len(ECHO_TIMES), *shape, volumes), np.complex64)
@@ -89,6 +87,9 @@ def multi_echo(
         shared = (breath + _DRIFT_HZ * np.linspace(-1, 1, volumes)).astype(np.float32)
         fields += _FIELD_NOISE * slow_and_smooth(size, rng).real
         fields += (1 - 0.4 * z + 0.3 * y)[..., None] * shared
+        offsets = (points - np.reshape(_DROPOUT[0], (3, 1, 1, 1))) / _DROPOUT[1]
+        nodding = _NOD_DEGREES * nods(response, rng) / (2 * np.pi * _STATED_AT)
+        fields += sinus_turn(offsets, 1)[..., None] * nodding
     for echo, time in zip(echoes, ECHO_TIMES, strict=True):
         angle = (1 + 2 * x)[..., None] + 2 * np.pi * time * fields
         echo.real, echo.imag = np.cos(angle), np.sin(angle)
@@ -107,6 +108,7 @@ def multi_echo(
         baseline=baseline,
         magnitude_change=change * baseline,
         phase_change=turn,
+        phase_is_field=True,
         siemens=True,
         sidecar={"MagneticFieldStrength": 3},
         echoes=dict(zip(ECHO_TIMES, echoes, strict=True)),

@@ -28,6 +28,8 @@ class Simulation:
     """(x, y, z) the signed change of the magnitude at the response's peak, in scanner units."""
     phase_change: Array
     """(x, y, z) the signed change of the phase at the response's peak, in radians."""
+    phase_is_field: bool = False
+    """Whether that change is a dipole field, which reaches far beyond the voxels that respond."""
     siemens: bool = False
     """Whether the files hold a Siemens scanner's integers, and not floats and radians."""
     sidecar: dict[str, Any] = field(default_factory=dict)
@@ -50,8 +52,8 @@ class Simulation:
 
     @property
     def active(self) -> Array:
-        """(x, y, z) true where either the magnitude or the phase responds."""
-        return (self.magnitude_change != 0) | (self.phase_change != 0)
+        """(x, y, z) true where the magnitude responds, or the phase if that is no field."""
+        return (self.magnitude_change != 0) | (self.phase_change != 0) & (not self.phase_is_field)
 
     @property
     def percent_change(self) -> Array:

@@ -1,4 +1,4 @@
-"""A head as a scanner sees it: wrapped phase, breathing, drift, slice jumps and motion.
+"""A head as a scanner sees it: dipole fields, a sinus, breathing, drift, slice jumps and motion.
 
 The head is an analytic phantom, so motion needs no interpolation. Its regions are the same for
 every seed, and the noise of a seed is the same whatever the artefacts' sizes.
@@ -11,6 +11,7 @@ import numpy as np
 
 from cvdask.core.errors import InputError
 from cvdask.core.records import Array
+from cvdask.simulation.fields import BOLD_TURN, dipole_field, nods, sinus_turn
 from cvdask.simulation.noise import white
 from cvdask.simulation.panels import check_size
 from cvdask.simulation.record import Simulation
@@ -19,15 +20,18 @@ from cvdask.simulation.stimulus import block_events, expected_response
 
 _TR, _VOXEL_MM, _TISSUE, _SIGMA = 2.0, 3.0, 1000.0, 20.0
 _BREATH_HZ = 0.29
+_FLUCTUATIONS, _FLUCTUATION_SD = 6, 0.011
+"""Spontaneous BOLD changes: how many time courses the head shares, and their SD together."""
 # Centres and radii are in halves of the field of view.
 _HEAD_RADII = (0.8, 0.92, 0.88)
 _REGIONS = (
-    # centre, radii, share of the magnitude, radians
-    ((-0.42, -0.1, 0.3), (0.2, 0.24, 0.3), 0.035, 0.0),
-    ((0.1, -0.56, -0.15), (0.26, 0.19, 0.3), 0.03, 0.02),
-    ((0.4, 0.35, 0.1), (0.17, 0.19, 0.26), -0.035, 0.0),
-    ((0.22, -0.05, 0.56), (0.08, 0.36, 0.13), 0.0, 0.06),  # a vein
+    # centre, radii, share of the magnitude, and the share that would give its change of the field
+    ((-0.42, -0.1, 0.3), (0.2, 0.24, 0.3), 0.035, 0.035),
+    ((0.1, -0.56, -0.15), (0.26, 0.19, 0.3), 0.03, 0.03),
+    ((0.4, 0.35, 0.1), (0.17, 0.19, 0.26), -0.035, -0.035),
+    ((0.22, -0.05, 0.56), (0.08, 0.36, 0.13), 0.0, 0.35),  # a vein
 )
+_SINUS = (0, 0.7, -0.45), (0.3, 0.3, 0.4)
 
 
 def scanner(
@@ -37,8 +41,9 @@ def scanner(
     volumes: int = 120,
     strength: float = 1.0,
     drift: float = 2.0,
-    breathing: float = 0.05,
-    jumps: float = 0.5,
+    breathing: float = 0.125,
+    jumps: float = 0.07,
+    nod: float = 0.1,
     task_shift: float = 0.0,
     motion: float = 0.0,
 ) -> Simulation:
@@ -46,10 +51,11 @@ def scanner(
 
     In radians: `drift` over the run, the amplitude of `breathing`, the SD of each slice's
     `jumps`, and `task_shift`, a task-locked global phase shift that is an artefact.
+    `nod` is the SD, in degrees, of a nodding that shows only in the field of the sinus.
     `motion` is the furthest that the head goes, in voxels and in degrees at once.
     """
     _check_sizes(
-        drift=drift, breathing=breathing, jumps=jumps, task_shift=task_shift, motion=motion
+        drift=drift, breathing=breathing, jumps=jumps, nod=nod, task_shift=task_shift, motion=motion
     )
     check_size(shape, volumes)
     events = block_events(volumes * _TR, start=10)
@@ -64,18 +70,26 @@ def scanner(
     x, y, z = points = _coordinates(shape, np.zeros(6))
     drift_field = 1 + 0.2 * x - 0.15 * y + 0.2 * z + 0.15 * (x * y - y * y) + 0.1 * _sinus(points)
     breath_field = 1 - 0.5 * z + 0.4 * y + 0.2 * x * x
-    still = magnitude, phase, change, phase_change = _head(points, shape, strength)
+    tilts = np.degrees(movements[:, 3:5]) + np.outer(nod * nods(response, rng), (1, 0))
+    still = magnitude, phase, change, source = _head(points, shape, strength)
+    turn = still_turn = BOLD_TURN * dipole_field(source, z_axis=0)
+    patterns, courses = _fluctuations(shape, volumes, rng)
+    fields = np.array([BOLD_TURN * dipole_field(each * (magnitude > 1), 0) for each in patterns])
+    pitch, roll = _sinus_turns(points)
     series = np.empty((volumes, *shape[::-1]), np.complex64)
     for t, (volume, level) in enumerate(zip(series, response.tolist(), strict=True)):
         if motion:
-            magnitude, phase, change, phase_change = _head(
-                _coordinates(shape, movements[t]), shape, strength
-            )
-        angle = phase + level * phase_change + float(warming[t]) * drift_field
+            points = _coordinates(shape, movements[t])
+            magnitude, phase, change, _ = _head(points, shape, strength)
+            turn, (pitch, roll) = _sampled(still_turn, points), _sinus_turns(points)
+        angle = phase + level * turn + float(warming[t]) * drift_field
+        angle += np.tensordot(courses[t], fields, 1)
+        angle += float(tilts[t, 0]) * pitch + float(tilts[t, 1]) * roll
         angle += breaths[t, :, None, None] * breath_field
         angle += offsets[t, :, None, None].astype(np.float32)
         volume.real, volume.imag = np.cos(angle), np.sin(angle)
-        volume *= magnitude + level * change + _SIGMA * white(shape[::-1], rng)
+        size = magnitude * (1 + np.tensordot(courses[t], patterns, 1)) + level * change
+        volume *= size + _SIGMA * white(shape[::-1], rng)
 
     affine = np.diag([_VOXEL_MM] * 3 + [1.0])
     affine[:3, 3] = -_VOXEL_MM * (np.array(shape) - 1) / 2
@@ -87,7 +101,8 @@ def scanner(
         affine=affine,
         baseline=still[0].T,
         magnitude_change=still[2].T,
-        phase_change=still[3].T,
+        phase_change=still_turn.T,
+        phase_is_field=True,
         siemens=True,
         sidecar={"EchoTime": 0.03, "MagneticFieldStrength": 3},
         motion=movements if motion else None,
@@ -117,6 +132,31 @@ def _breaths(volumes: int, slices: int, rng: np.random.Generator) -> Array:
     return np.sin(2 * np.pi * (cycles[:, None] + within)).astype(np.float32)
 
 
+def _fluctuations(shape: Shape, volumes: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    """(course, z, y, x) patterns with fine and broad detail, and their slow courses."""
+    from scipy.ndimage import gaussian_filter, gaussian_filter1d
+
+    noise = rng.standard_normal((2, _FLUCTUATIONS, *shape[::-1]), np.float32)
+    fine, broad = (gaussian_filter(n, (0, w, w, w)) for n, w in zip(noise, (0.5, 3), strict=True))
+    patterns = _FLUCTUATION_SD * (fine / fine.std() + broad / broad.std()) / 2**0.5
+    courses = gaussian_filter1d(rng.standard_normal((volumes, _FLUCTUATIONS), np.float32), 1, 0)
+    return patterns, courses / courses.std(axis=0) / _FLUCTUATIONS**0.5
+
+
+def _sampled(image: Array, points: Array) -> Array:
+    """A smooth (z, y, x) image of the head at rest, at these points."""
+    from scipy.ndimage import map_coordinates
+
+    indices = [(p + 1) * n / 2 - 0.5 for p, n in zip(points[::-1], image.shape, strict=True)]
+    return map_coordinates(image, indices, order=1, mode="nearest")
+
+
+def _sinus_turns(points: Array) -> tuple[Array, Array]:
+    """What a degree of pitch, and one of roll, adds to the phase."""
+    offsets = np.array([(p - c) / r for p, c, r in zip(points, *_SINUS, strict=True)])
+    return sinus_turn(offsets, 1), sinus_turn(offsets, 0, 1)
+
+
 def _coordinates(shape: Shape, movement: Array) -> Array:
     """(3, z, y, x): the point in the head at rest that each voxel sees after the movement."""
     from scipy.spatial.transform import Rotation
@@ -129,7 +169,7 @@ def _coordinates(shape: Shape, movement: Array) -> Array:
 
 
 def _head(points: Array, shape: Shape, strength: float) -> tuple[Array, Array, Array, Array]:
-    """The magnitude and phase at rest, and the change of each at the peak of the response."""
+    """The magnitude and phase at rest; the magnitude's peak change, and its field's source."""
     x, y, z = points
 
     def inside(centre: tuple[float, ...], radii: tuple[float, ...]) -> Array:
@@ -146,18 +186,18 @@ def _head(points: Array, shape: Shape, strength: float) -> tuple[Array, Array, A
     sinus = _sinus(points)
     magnitude = _TISSUE * inside((0, 0, 0), _HEAD_RADII) * tissue * (1 - 0.4 * sinus)
     phase = 1 + 5 * x - 3 * y + 2 * z + 4 * (x * x - y * z) + 5 * sinus + 0.05 * folds
-    change, phase_change = np.zeros_like(x), np.zeros_like(x)
-    for centre, radii, share, radians in _REGIONS:
+    change, source = np.zeros_like(x), np.zeros_like(x)
+    for centre, radii, share, susceptibility in _REGIONS:
         distance = _distance(points, centre, radii)
         profile = (distance <= 1) * (1 - 0.35 * distance**2) * float(strength)
         change += share * profile * magnitude
-        phase_change += radians * profile
-    return magnitude, phase, change, phase_change
+        source += susceptibility * profile
+    return magnitude, phase, change, source
 
 
 def _sinus(points: Array) -> Array:
     """Nearness to the air behind the brow, where the field bends and the signal drops."""
-    return np.exp(-(_distance(points, (0, 0.7, -0.45), (0.3, 0.3, 0.4)) ** 2))
+    return np.exp(-(_distance(points, *_SINUS) ** 2))
 
 
 def _distance(points: Array, centre: tuple[float, ...], radii: tuple[float, ...]) -> Array:

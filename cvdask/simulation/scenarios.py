@@ -32,7 +32,7 @@ SCENARIOS = {
     "event-related": "the iid panel with brief events at random intervals",
     "graded": "3D blobs of both signs that fade to nothing, in noise smooth at two scales",
     "null": "noise alone",
-    "scanner": "a 3D head as a Siemens scanner saves it, with breathing, drift and slice jumps",
+    "scanner": "a 3D head as a Siemens scanner saves it, with dipole fields, a sinus and breathing",
     "multi-echo": "a 3D head at four echo times, with dropout, shared noise and an inflow artefact",
 }
 
@@ -47,6 +47,7 @@ OPTIONS: dict[str, tuple[str, str]] = {
     "drift": ("float", "scanner: radians of phase drift over the run."),
     "breathing": ("float", "scanner: the amplitude of breathing, in radians."),
     "jumps": ("float", "scanner: the standard deviation of each slice's jumps, in radians."),
+    "nod": ("float", "scanner: degrees of nodding, which turns the field of the sinus."),
     "task_shift": ("float", "scanner: radians by which the whole image follows the task."),
 }
 """The type and meaning of each option that a scenario can have."""

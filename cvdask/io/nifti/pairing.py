@@ -206,7 +206,8 @@ def _check_raw(run: LoadedRun, notes: Notes) -> None:
     in_space = _likeness(magnitude, pairs) - _likeness(phasors, pairs)
     if in_space > 0.4 or _persistence(magnitude[:, 2 * pairs]) > 0.6:
         raise InputError(
-            f"{name} has been smoothed or resampled, and its phase has not. {_USE_RAW}"
+            f"{name} has been smoothed, resampled or denoised: its background is smoother than "
+            f"that of its phase. {_USE_RAW}"
         )
 
 

@@ -1,8 +1,7 @@
 """From the voxels' evidence to an HRF for each, by way of its neighbours and the whole brain.
 
-A neighbourhood either is quiet or responds with one HRF. How common each HRF is, is learned by EM
-under a prior that favours the canonical one. A voxel's own evidence is left out of its
-neighbourhood's, so that it cannot choose the HRF that its own noise is most like.
+Only the neighbourhoods that surely respond have a say. How common each HRF is among them is
+learned by EM, under a prior that favours the canonical one. All other voxels take the commonest.
 """
 
 import numpy as np
@@ -14,8 +13,10 @@ from cvdask.models.spatial.smoothing import Smoother
 
 __all__ = ["learn", "plan", "summarise"]
 
-_RESPONDING = 0.1
-"""The prior chance that a neighbourhood responds."""
+_SPREAD = 1.5
+"""The SD, in voxels, over which a sure neighbourhood's evidence reaches other voxels."""
+_OVERLAP = 30
+"""So many sure voxels count as one neighbourhood."""
 _PRIOR_SD = 2.5
 """Seconds: the spread of the latencies, in the half of the prior that is not canonical."""
 _PRIOR_COUNT = 2.0
@@ -24,27 +25,15 @@ _EM_STEPS, _EM_VOXELS = 30, 8000
 
 
 def learn(region: Region, plan: HrfPlan, options: SamplerOptions) -> Learned:
-    """Each voxel's most probable HRF, and whether its neighbourhood probably responds."""
-    voxels, family = region.voxels, plan.family
-    pooled, size = _neighbour_sums(region.statistics["evidence"], voxels, plan.radius)
-    top = np.maximum(pooled.max(axis=1), 0)
-    pooled -= top[:, None]
-    factors = np.exp(np.maximum(pooled, -40, out=pooled), out=pooled)
-    quiet = np.exp(-top) * np.float32((1 - _RESPONDING) / _RESPONDING)
-    step = -(-len(voxels) // _EM_VOXELS)
-    shares = _shares(factors[::step], quiet[::step], _prior(family), size / step)
-    responds = factors @ shares > quiet
-    hrf = ((factors + quiet[:, None]) * shares).argmax(axis=1)
-    found = {"latency": family.latency[hrf], "hrf_width": family.width[hrf], "responds": responds}
+    """Each voxel's most probable HRF, and whether its neighbourhood surely responds."""
+    evidence, sure, family = region.statistics["evidence"], region.statistics["sure"], plan.family
+    pooled = Smoother(region.voxels, 1 / plan.radius).sums(np.c_[sure, evidence], _SPREAD)
+    pooled = pooled[:, 1:] / np.maximum(pooled[:, :1], 1)
+    step = len(pooled[sure]) // _EM_VOXELS + 1
+    shares = _shares(pooled[sure][::step], _prior(family), _OVERLAP / step)
+    hrf = (pooled + np.log(shares)).argmax(axis=1)
+    found = {"latency": family.latency[hrf], "hrf_width": family.width[hrf], "responds": sure}
     return Learned(None, found)
-
-
-def _neighbour_sums(values: Array, voxels: Array, radius: Array) -> tuple[Array, float]:
-    """Gaussian sums of (voxel, column) values over the other voxels, and a neighbourhood's size."""
-    spread = radius[np.ptp(voxels, axis=0) > 0]
-    smoother, width = Smoother(voxels, 1 / radius), spread.prod() ** (1 / max(len(spread), 1))
-    sizes = smoother.sums(np.ones((len(voxels), 1), np.float32), width)
-    return smoother.sums(values, width) - values, float(sizes.mean())
 
 
 def _prior(family: HrfFamily) -> Array:
@@ -53,10 +42,11 @@ def _prior(family: HrfFamily) -> Array:
     return (spread / spread.sum() + usual * (family.latency == 0)) / 2
 
 
-def _shares(factors: Array, quiet: Array, prior: Array, overlap: float) -> Array:
+def _shares(evidence: Array, prior: Array, overlap: float) -> Array:
     """The HRFs' shares of the responding neighbourhoods, of which `overlap` rows make one."""
+    factors = np.exp(np.maximum(evidence - evidence.max(axis=1, keepdims=True), -40))
     shares = prior.astype(np.float32)
     for _ in range(_EM_STEPS):
-        counts = shares * (1 / (factors @ shares + quiet) @ factors) / overlap
+        counts = shares * (1 / (factors @ shares) @ factors) / overlap
         shares[:] = (counts + _PRIOR_COUNT * prior) / (counts.sum() + _PRIOR_COUNT)
     return shares

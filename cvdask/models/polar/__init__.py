@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from cvdask.core.fields import SWITCH, one
+from cvdask.core.fields import choice, one
 from cvdask.core.variables import Variable
 from cvdask.models import WANG_2023
 from cvdask.models.spatial.options import EffectOptions, SpatialModel, counted_change
@@ -19,8 +19,10 @@ from cvdask.models.spatial.options import EffectOptions, SpatialModel, counted_c
 class PolarOptions(EffectOptions):
     """What `polar` takes beyond the spatial stage's options."""
 
-    noise_regressors: bool = one(
-        "model", SWITCH, True, "Regress out the time courses that many quiet voxels share.")
+    noise_regressors: str = one(
+        "model", choice("phase", "all", "none"), "phase",
+        "Regress out the time courses that many quiet voxels share: the phase's, or the "
+        "magnitude's too.")
 # fmt: on
 
 

@@ -20,7 +20,7 @@ from cvdask.numerics.linalg import orthonormal, without
 
 MOST_COMPONENTS = 4
 """For each axis of each run."""
-_VOLUMES_PER_COMPONENT = 20
+_VOLUMES_PER_COMPONENT = 15
 _COMPONENT_VOXELS = 8000
 _ROUNDS = 3
 _DETAIL, _POWER = 0.75, 1.0
@@ -33,7 +33,9 @@ _CHANCE = 0.003
 """A component that follows the task more closely than this chance may be the response."""
 
 
-def noise_regressors(series: Array, voxels: Array, design: Design, geometry: Geometry) -> Columns:
+def noise_regressors(
+    series: Array, voxels: Array, design: Design, geometry: Geometry, of_magnitude: bool
+) -> Columns:
     """Find the regressors in a sample of the mask.
 
     Parameters
@@ -54,6 +56,8 @@ def noise_regressors(series: Array, voxels: Array, design: Design, geometry: Geo
         task, nuisance = design.task[len(design.task) // 2, rows], design.nuisance[rows]
         fit = _Fit(values[:, 0, rows].T, task, nuisance, rows - rows[0])
         courses, quiet = _of_magnitude(fit, smoother)
+        if not of_magnitude:
+            courses = courses[:, :0]
         found = {"magnitude": courses}
         if values.shape[1] == 2:
             fit = _Fit(values[:, 1, rows].T, task, np.hstack([nuisance, courses]), fit.times)
@@ -136,7 +140,7 @@ def _shared_courses(fit: _Fit, quiet: Array) -> Array:
     against the voxels' mean spectrum, and against the largest that so few voxels give by chance
     (the edge of Marchenko and Pastur's law).
     """
-    if not (count := min(MOST_COMPONENTS, fit.dof // _VOLUMES_PER_COMPONENT)):
+    if not (count := min(MOST_COMPONENTS, max(fit.dof // _VOLUMES_PER_COMPONENT - 1, 0))):
         return fit.task[:, :0]
     residuals, times, weights = fit.residuals, fit.times, quiet.min(axis=0, initial=1)
     some = slice(None, None, -(-len(weights) // _COMPONENT_VOXELS))

@@ -17,6 +17,7 @@ from cvdask.io.nifti.files import is_on_disk, scaling, stored_volumes
 from cvdask.io.nifti.loading import LoadedRun, Part, load_part
 from cvdask.io.nifti.pairing import check_values
 from cvdask.io.nifti.phase_units import in_radians
+from cvdask.preprocess.low_rank import is_low_rank
 from cvdask.preprocess.volumes import Unusable, find_unusable
 
 _FEWEST_VALID = 5
@@ -47,6 +48,8 @@ def load_runs(
 
     runs = [loaded(run, design.valid[design.run == n]) for n, run in enumerate(series.runs)]
     runs = _without_unusable(runs, dummies, notes)
+    for run in runs:
+        _refuse_denoised(run)
     for echo in (echo for run in runs for echo in run.echoes):
         check_values(echo, notes)
     by_user = bool(series.made_with.get("phase_units"))
@@ -60,6 +63,15 @@ def _load_files(files: list[Run], grid: Grid, scratch: Path, tasks: Tasks) -> li
         with suppress(InputError):
             return tasks.map("ingest_files", load, files)
     return Tasks().map("ingest_files", load, files)
+
+
+def _refuse_denoised(run: LoadedRun) -> None:
+    if is_low_rank(run.magnitude, np.flatnonzero(run.valid)):
+        raise InputError(
+            f"{run.run.names[0]} has lost its thermal noise, as after low-rank denoising (NORDIC, "
+            "MP-PCA). Its errors would come out far too small, and whole patches would pass for "
+            "active. Give the series as it was before denoising."
+        )
 
 
 def noise_volumes(series: Series, number: int) -> int:

@@ -3,7 +3,7 @@
 const { colours } = data;
 const [likely, rise, fall, quality] = ["probability", "rise", "fall", "quality"].map((name) =>
   ramp(colours[name]));
-const [UP, DOWN, PHASE] = [colours.up, colours.down, colours.phase].map(rgb);
+const [UP, DOWN, PHASE, FIELD] = [colours.up, colours.down, colours.phase, colours.field].map(rgb);
 const NEXT_TO_NONE = 0.04;
 
 // `threshold` is null while the voxels shown are exactly those that the fit declared active.
@@ -70,6 +70,10 @@ const LAYERS = {
     colour: (row) =>
       shown(row) && (flagged(row, PHASE_LED) ? PHASE : maps.percent_change[row] < 0 ? DOWN : UP),
     legend: () => keys([UP, "magnitude up"], [DOWN, "down"], [PHASE, "mostly phase"]),
+  },
+  field: {
+    colour: (row) => (flagged(row, PHASE_ALONE) ? FIELD : flagged(row, ACTIVE) && UP),
+    legend: () => keys([UP, "active"], [FIELD, "the phase alone: a vein or a field"]),
   },
   complex: { colour: (row) => flagged(row, ACTIVE) && UP, legend: () => keys([UP, "active"]) },
   alone: { colour: (row) => flagged(row, ALONE) && UP, legend: () => keys([UP, "active"]) },

@@ -6,7 +6,7 @@ const STRIDES = [data.shape[1] * data.shape[2], data.shape[2], 1];
 const PARTS = [4, 2, 1]; // The strides of the anatomical image's samples within a voxel.
 const PLANES = [[1, 2], [0, 2], [0, 1]]; // The axes that run across and up, by the axis cut.
 const EXTENTS = data.shape.map((length, axis) => length * data.size[axis]);
-const ACTIVE = 1, PHASE_LED = 2, ALONE = 4, ECHO_INDEPENDENT = 8;
+const ACTIVE = 1, PHASE_LED = 2, ALONE = 4, ECHO_INDEPENDENT = 8, PHASE_ALONE = 16;
 
 async function unpack(text) {
   const bytes = Uint8Array.from(atob(text), (letter) => letter.charCodeAt(0));

@@ -268,6 +268,12 @@ async function start() {
     moveTo(transform(data.fromGrid, button.dataset.voxel.split(",").map(Number)));
     byId("maps").scrollIntoView();
   });
+  listen("[data-patch]", "click", async (button) => {
+    await chooseCondition(+button.closest("[data-row-of]").dataset.rowOf);
+    const point = transform(data.fromGrid, button.dataset.patch.split(",").map(Number));
+    state.compared = nearest(point)[state.axis];
+    moveTo(point);
+  });
   listen("[data-copy]", "click", (button) => {
     getSelection().selectAllChildren(byId(button.dataset.copy));
     // The newer interface needs a permission on local files.
