@@ -102,20 +102,14 @@ def test_a_setting_that_the_model_cannot_use_is_refused(store):
         cvdask.fit(store, model="cv-nonspatial", basis_size=3)
 
 
-def test_a_store_corrected_for_one_design_refuses_another(store, series, simulation):
-    events = pd.DataFrame(simulation.events)
-    same = cvdask.fit(store, cvdask.build_design(series, events=events), iterations=50)
-    xr.testing.assert_equal(same, cvdask.fit(store, iterations=50))
-    with pytest.raises(cvdask.InputError, match="corrected for another design"):
-        cvdask.fit(store, cvdask.build_design(series, events=events, shift=5))
-
-
-def test_an_uncorrected_store_takes_another_design(series, simulation, tmp_path):
+def test_a_store_takes_any_design(series, simulation, tmp_path):
     wrong = cvdask.build_design(series, regressor=np.random.default_rng(0).normal(size=120))
-    cvdask.ingest(series, wrong, tmp_path, phase_correction=False)
+    cvdask.ingest(series, wrong, tmp_path)
     right = cvdask.build_design(series, events=pd.DataFrame(simulation.events), shift=0.5)
     maps = cvdask.fit(tmp_path, right, iterations=50)
     assert maps["active"].values[0][simulation.active].all()
+    own = cvdask.fit(cvdask.ingest(series, right, tmp_path / "own"))
+    xr.testing.assert_equal(maps, own)
     assert json.loads(maps.attrs["settings"])["shift"] == 0.5
     assert not any("regressor" in note for note in maps.attrs["notes"])
 

@@ -103,7 +103,11 @@ def test_read_series_takes_the_cure_that_it_names_on_to_ingest(tmp_path, caplog)
     moved[0, 3] += 1
     runs = [nib.Nifti1Image(np.abs(truth.series), affine) for affine in (truth.affine, moved)]
     with pytest.raises(cvdask.InputError, match="Give motion_correction=True"):
-        cvdask.read_series(mag=runs, tr=truth.tr)
+        cvdask.read_series(mag=runs, tr=truth.tr, motion_correction=False)
+    series = cvdask.read_series(mag=runs, tr=truth.tr)
+    design = cvdask.build_design(series, regressor=[truth.regressor] * 2)
+    with pytest.raises(cvdask.InputError, match="only registration lines up"):
+        cvdask.ingest(series, design, tmp_path, motion_correction=False)
     series = cvdask.read_series(mag=runs, tr=truth.tr, motion_correction=True)
     design = cvdask.build_design(series, regressor=[truth.regressor] * 2)
     with pytest.raises(cvdask.InputError, match="was read with motion_correction=True"):

@@ -26,7 +26,7 @@ from cvdask.simulation.record import Simulation
 from cvdask.simulation.regions import blob
 from workflows import scoring
 
-CLEAN = {"drift": 0, "breathing": 0, "jumps": 0}
+CLEAN = {"drift": 0, "breathing": 0, "jumps": 0, "nod": 0}
 OFF = {"phase_correction": False}
 PANELS = ("iid", "ar1", "weak", "smooth", "non-circular", "phase-only", "thin", "short", "null")
 

@@ -1,6 +1,7 @@
 """The study of `polar` on regions with sharp edges and on noise alone: one replicate of each."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -48,7 +49,9 @@ _BY_SLICE = "--by-slice"
 def panel(case: str, seed: int, methods: Sequence[str], settings: Options = DEFAULTS) -> Rows:
     """A 50 x 50 panel with signal."""
     simulation = cvdask.simulate(**PANELS[case], seed=seed)
-    results = on_simulation(simulation, methods, Tuning(), settings=settings)
+    results = list(on_simulation(simulation, methods, Tuning(), settings=settings))
+    if not simulation.magnitude_change.any():
+        results = [_by_phase(one) if one.method == "polar" else one for one in results]
     return [_counts(simulation.active, one) | _qualities(simulation, one) for one in results]
 
 
@@ -108,6 +111,12 @@ def class_sums(probability: Array, truth: Array) -> dict[str, float]:
     }
 
 
+def _by_phase(result: Result) -> Result:
+    """`polar` counts no change of the phase alone as active, so score its `probability_phase`."""
+    maps = result.maps.assign(probability=result.maps["probability_phase"])
+    return replace(result, active=maps["probability"].values > maps.attrs["threshold"], maps=maps)
+
+
 def _counts(truth: Array, result: Result) -> dict[str, Any]:
     named = {"method": result.method, "variant": result.variant}
     return named | classification(truth, result.active)
@@ -129,10 +138,13 @@ def _qualities(simulation: Simulation, result: Result) -> dict[str, float]:
     parcel = maps["parcel"]
     around = (3, 3, 1 if result.variant == _BY_SLICE else 3)
     border = ndimage.maximum_filter(parcel, around) != ndimage.minimum_filter(parcel, around)
+    phase_alone = maps["response"] == RESPONSES.index("phase_only")
+    if "probability_phase" in maps:
+        phase_alone = ~maps["active"]
     row = {
         "fdr share": (at_fdr & ~truth.ravel()).sum() / max(at_fdr.sum(), 1),
         "fdr least": probability[at_fdr].min(initial=1),
-        "phase alone": (maps["response"][found] == RESPONSES.index("phase_only")).sum(),
+        "phase alone": (found & phase_alone).sum(),
         "unconverged": 1 - maps["converged"].mean(),
     }
     for name, where in (("border", border), ("interior", ~border)):

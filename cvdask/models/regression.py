@@ -124,7 +124,8 @@ def to_frame(series: Array, design: Design, polar: bool) -> tuple[Array, Array, 
     """Centre each run, turn it by its mean phase and bring it to the common scale.
 
     The first axis is then the real part, which is the magnitude as long as the phase is steady.
-    With `polar` it is the magnitude itself, so that no change of the phase can leak into it.
+    With `polar`, a voxel whose phase turns gets the modulus, so that no turn leaks into that axis.
+    The others keep the real part, which is better at a low SNR.
 
     Returns the (voxel, axis, time) values, their mean magnitude, and the first run's angle.
     """
@@ -145,7 +146,10 @@ def to_frame(series: Array, design: Design, polar: bool) -> tuple[Array, Array, 
     values[..., ~design.valid] = 0
     level = (np.abs(means) * gains) @ (counts / counts.sum())
     if polar and axes == 2:
-        values[:, :1], level, _ = to_frame(np.abs(series), design, polar)
+        modulus, mean, _ = to_frame(np.abs(series), design, polar)
+        # Thermal noise is circular, so far more change across the mean than in size is a turn.
+        turns = np.vecdot(values[:, 1], values[:, 1]) > 2 * np.vecdot(modulus, modulus)[:, 0]
+        values[turns, :1], level[turns] = modulus[turns], mean[turns]
     return values, level, np.angle(means[:, 0]) * (axes == 2)
 
 

@@ -5,21 +5,51 @@ and so is a slice's offset. So each volume's unwrapped phase loses its weighted 
 surrounding voxels of the slice. The design plays no part, and the magnitude does not change.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from cvdask.core.records import FIELD_WIDTH, Array
+from cvdask.core.records import FIELD_WIDTH, REFERENCE_ECHO_TIME, Array
 
 _LEAST_VOLUMES = 4
 _SAMPLED_VOLUMES = 48
 """The weights are measured on about this many volumes."""
+_SHIM_VOXELS = 100
+"""A slice with fewer voxels of signal has no quadratic fitted to it."""
 _LEAST_VARIANCE = 1e-12
 """Below this, in rad², a variance is the rounding of float32."""
-_LEAST_FIELD = 0.01
-"""A field that adds less than this share to a typical voxel's phase variance is left alone."""
+
+
+def correct_echoes(
+    echoes: Sequence[Array],
+    echo_times: Sequence[float],
+    positions: Array,
+    spacing: Array,
+    valid: Array,
+) -> tuple[Array, Array]:
+    """`correct_slice` for every echo of a run. Returns that of the echo nearest the reference.
+
+    A field turns the phase in proportion to the echo time. So what is found in that echo is scaled
+    to the others, where it may be too small to see or too large to unwrap. Each of them is then
+    corrected for what is left, which does not grow with the echo time.
+    """
+    if len(echoes) == 1:
+        return correct_slice(echoes[0], positions, spacing, valid)
+    first = int(np.abs(np.subtract(echo_times, REFERENCE_ECHO_TIME)).argmin())
+    others = [(e, t / echo_times[first]) for e, t in zip(echoes, echo_times, strict=True)]
+    del others[first]
+    phases = correct_slice(echoes[first], positions, spacing, valid, others)
+    for echo, _ in others:
+        correct_slice(echo, positions, spacing, valid)
+    return phases
 
 
 def correct_slice(
-    series: Array, positions: Array, spacing: Array, valid: Array
+    series: Array,
+    positions: Array,
+    spacing: Array,
+    valid: Array,
+    others: Sequence[tuple[Array, float]] = (),
 ) -> tuple[Array, Array]:
     """Correct one run of one slice in place.
 
@@ -32,6 +62,8 @@ def correct_slice(
     spacing : (2,) float
         The millimetres from one index to the next.
     valid : (time,) bool
+    others : pairs of a contiguous series and a factor
+        Other echoes, each of which is turned by the same field times its factor.
 
     Returns
     -------
@@ -55,6 +87,8 @@ def correct_slice(
             after = (angles - field) @ share
             # Jumps add up to many cycles, too many for float32.
             field += np.angle(np.exp(1j * offsets)).astype(np.float32)[:, None]
+            for other, factor in others:
+                rotate_phase(other.view(np.float32), times, field * np.float32(factor))
             rotate_phase(values.view(np.float32), times, field)
             if values is not series:
                 series[times] = values[times]
@@ -68,13 +102,16 @@ def correct_slice(
 class _Surround:
     """Gaussian weighted means over each voxel's surround within a slice.
 
-    A voxel is no part of its own surround, so the correction never takes away its own noise.
+    A voxel is no part of its own surround, so the mean never takes away its own noise. At the
+    slice's rim a mean is one-sided, and lags a gradient. So it is taken about a fitted quadratic.
     """
 
     def __init__(self, positions: Array, spacing: Array) -> None:
         places = positions - positions.min(axis=0)
         self._shape = tuple(places.max(axis=0) + 1)
         self._columns = np.ravel_multi_index(tuple(places.T), self._shape)
+        x, y = (2 * (places + 0.5) / self._shape - 1).T
+        self._quadratic = np.array([x**0, x, y, x * x, x * y, y * y], np.float32)
         steps = (
             np.arange(n) * mm / FIELD_WIDTH for n, mm in zip(self._shape, spacing, strict=True)
         )
@@ -82,9 +119,14 @@ class _Surround:
         self._kernels = [(kernel * (kernel > 1e-6)).astype(np.float32) for kernel in gaussians]
 
     def means(self, maps: Array, weights: Array) -> Array:
-        """Of (map, voxel) values. They fall to 0 far from any voxel that has weight."""
+        """Of (map, voxel) values. Far from any weighted voxel, only the quadratic is left."""
         weights = (weights / weights.max()).astype(np.float32)
-        return self._sums(maps * weights) / (self._sums(weights[None]) + np.float32(1e-4))
+        terms = self._quadratic[: 6 * (np.count_nonzero(weights) >= _SHIM_VOXELS)]
+        weighted = terms * weights
+        solver = np.linalg.pinv((weighted @ terms.T).astype(float), 1e-6) @ weighted
+        fitted = maps @ solver.T.astype(np.float32) @ terms
+        rest = self._sums((maps - fitted) * weights)
+        return fitted + rest / (self._sums(weights[None]) + np.float32(1e-4))
 
     def _sums(self, maps: Array) -> Array:
         images = np.zeros((len(maps), self._shape[0] * self._shape[1]), np.float32)
@@ -122,13 +164,11 @@ def _survey(
     """Each voxel's weight in the field, and whether the slice has a field to remove.
 
     A voxel whose local phase is unsteady, such as a vein, gets less weight than its precision.
-    The field must show in a typical voxel, so data with no artefact come back unchanged.
+    Removing the field must make a typical voxel quieter, so clean data come back unchanged.
     """
     count = min(len(angles), _SAMPLED_VOLUMES)
     sample = np.random.default_rng(0).permutation(len(angles))[:count]
     field = surround.means(angles[sample], precision)
     local = np.maximum((angles[sample] - field).var(axis=0), _LEAST_VARIANCE)
-    broad = (field + offsets[sample, None]).var(axis=0)
-    # The mean of a few voxels holds some of their noise, which is no field.
-    least = _LEAST_FIELD + 2 * (precision**2).sum() / precision.sum() ** 2
-    return np.minimum(precision, 1 / local), bool(np.median((broad / local)[precision > 0]) > least)
+    raw = (angles[sample] + offsets[sample, None]).var(axis=0)
+    return np.minimum(precision, 1 / local), bool(np.median((raw / local)[precision > 0]) > 1)

@@ -172,7 +172,7 @@ def _design(subject: SubjectMaps) -> Iterator[str]:
     if subject.phase_tie is not None:
         yield (
             "Activation was decided on the magnitude. Where a map's phase followed the dipole "
-            "field of its magnitude response, the two were combined into one estimate of that response."
+            "field of its magnitude response, the two were combined into one estimate."
         )
     for name in design.contrasts:
         if written := formula(design, name):

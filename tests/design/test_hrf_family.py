@@ -1,9 +1,8 @@
 """The HRFs that may be learned, and the designs that are made of them."""
 
 import numpy as np
-import pytest
 
-from cvdask.design.hrf_family import GRID, hrf_family, spanning_design, with_hrfs
+from cvdask.design.hrf_family import GRID, hrf_family, with_hrfs
 from cvdask.models.regression import project
 from tests.designs import a_run, blocks, design_of
 
@@ -49,26 +48,3 @@ def test_an_hrf_that_would_lose_a_condition_is_passed_over():
     assert family.latency.min() == -5 and 0 < family.latency[family.width == 1].max() < 4
     images = (values.reshape(-1, 1, 1) for values in (family.latency, family.width))
     assert np.isfinite(project(with_hrfs(design, *images)).regressors).all()
-
-
-@pytest.mark.parametrize("duration", [0, 15])
-def test_the_spanning_regressors_hold_every_hrfs_in_each_run(duration):
-    onsets = [10, 47, 80, 121, 150]
-    events = [blocks(onsets, duration, trial_type=list(names)) for names in ("ababa", "aaaaa")]
-    design = design_of(a_run(), a_run(200, 1.0), events=events, hrf="learned")
-    spanning, task = spanning_design(design).task[0], hrf_family(design).task
-    for run, conditions in enumerate((2, 1)):
-        rows = design.run == run
-        curves = np.hstack(task[:, rows, :conditions])
-
-        def left(*columns, rows=rows, curves=curves):
-            model = np.hstack([part[rows] for part in columns])
-            return ((curves - model @ np.linalg.lstsq(model, curves)[0]) ** 2).sum(axis=0)
-
-        assert (left(design.nuisance, spanning) < 0.05 * left(design.nuisance)).all()
-        assert spanning[rows].any(axis=0).sum() <= 10 * conditions
-
-
-def test_the_spanning_regressors_leave_most_of_a_short_run_free():
-    events = blocks(np.arange(10) * 17 + 5, 1, trial_type=list("abcdefghij"))
-    assert 10 <= spanning_design(design_of(events=events, hrf="learned")).task.shape[2] <= 33

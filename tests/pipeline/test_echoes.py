@@ -96,8 +96,7 @@ def test_a_field_too_large_to_unwrap_in_a_late_echo_is_scaled_from_an_earlier_on
     noise = 0.01 * rng.standard_normal((2, 80, 400, 2)).view(complex)[..., 0]
     times = (0.03, 0.09)
     echoes = [(np.exp(1j * t * field) + n).astype("c8") for t, n in zip(times, noise, strict=True)]
-    task = (np.arange(80)[:, None] // 10 % 2).astype(float)
-    rest = positions, task, np.ones((80, 1)), np.ones(80, bool)
+    rest = positions, np.array([3.0, 3.0]), np.ones(80, bool)
     alone = echoes[1].copy()
     correct_slice(alone, *rest)
     correct_echoes(echoes, times, *rest)

@@ -9,7 +9,7 @@ import pytest
 
 import cvdask
 from cvdask.simulation.stimulus import expected_response
-from workflows.scoring import fit_simulation, ingested
+from workflows.scoring import classification, fit_simulation
 
 
 def late(scenario, seconds, **options):
@@ -61,16 +61,25 @@ def test_noise_that_the_whole_image_shares_chooses_no_hrf(seed):
     assert (maps["latency"] == 0).all() and (maps["hrf_width"] == 1).all()
 
 
-def test_the_phase_correction_spares_a_late_phase_response():
-    simulation, rng = late("phase-only", 4, strength=2), np.random.default_rng(0)
-    x, y = np.ogrid[-1:1:50j, -1:1:50j]
-    field = np.stack(np.broadcast_arrays(1, x, y, x * y, x**2, y**2), axis=2)[:, :, None]
-    turn = np.exp(1j * field @ rng.normal(0, 0.2, (6, 200))).astype(np.complex64)
-    maps = fit_simulation(replace(simulation, series=simulation.series * turn), hrf="learned")
-    truth = simulation.active
-    assert np.median(maps["latency"].values[truth]) == 4
-    kept = maps["phase_change"].values[truth].mean() / simulation.phase_change[truth].mean()
-    assert kept == pytest.approx(1, abs=0.05)
+@pytest.mark.parametrize("conditions", [4, 10])
+def test_a_fast_design_in_shared_noise_is_mapped_as_well_as_with_the_fixed_hrf(
+    tmp_path, conditions
+):
+    head = cvdask.simulate("scanner", seed=1, shape=(24, 24, 10), volumes=200, strength=0)
+    truth = cvdask.simulate("scanner", shape=(24, 24, 10), volumes=20).percent_change
+    rng, names = np.random.default_rng(conditions), [f"c{n}" for n in range(conditions)]
+    events = {"onset": np.cumsum(2 + rng.exponential(2, 85)), "duration": np.ones(85)}
+    change = 0.01 * truth[..., None] * expected_response(events, 200, head.tr)
+    series = cvdask.read_series(mag=np.abs(head.series) * (1 + change), tr=head.tr)
+    table = pd.DataFrame(events | {"trial_type": rng.permutation(np.resize(names, 85))})
+    store, f1 = cvdask.ingest(series, cvdask.build_design(series, events=table), tmp_path), {}
+    for hrf in ("glover", "learned"):
+        design = cvdask.build_design(
+            series, events=table, hrf=hrf, contrast=f"all={'+'.join(names)}"
+        )
+        active = cvdask.fit(store, design).sel(condition="all")["active"].values
+        f1[hrf] = classification(truth != 0, active)["f1"]
+    assert f1["learned"] > f1["glover"] - 0.02 > 0.5
 
 
 @pytest.mark.parametrize("model", ["cv-ssglmm", "mo-ssglmm"])
@@ -83,22 +92,6 @@ def test_the_papers_models_use_the_learned_hrfs(model):
 def test_onsets_beyond_what_can_be_learned_are_warned_of():
     maps = fit_simulation(late("iid", 7), hrf="learned")
     assert "hrf-at-limit" in maps.attrs["note_codes"]
-
-
-def test_a_phase_that_was_corrected_for_a_fixed_hrf_is_refused():
-    simulation = cvdask.simulate("iid", shape=(30, 30, 1))
-    series = cvdask.read_series(complex=nib.Nifti1Image(simulation.series, simulation.affine), tr=1)
-    events = pd.DataFrame(simulation.events)
-    fixed, learned = (
-        cvdask.build_design(series, events=events, hrf=h) for h in ("glover", "learned")
-    )
-    with ingested(simulation, hrf="glover") as folder, pytest.raises(cvdask.InputError) as error:
-        cvdask.fit(folder, learned)
-    assert "Ingest again" in str(error.value)
-    with ingested(simulation, hrf="glover", phase_correction=False) as folder:
-        assert "latency" in cvdask.fit(folder, learned)
-    with ingested(simulation, hrf="learned") as folder:
-        assert "latency" not in cvdask.fit(folder, fixed)
 
 
 def test_a_run_exports_and_reports_what_it_learned(tmp_path):

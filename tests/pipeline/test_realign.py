@@ -99,8 +99,11 @@ def test_a_still_head_that_responds_is_left_alone(tmp_path, still):
 
 
 def test_plain_motion_gets_a_warning_and_a_still_head_none(tmp_path, moving, still):
-    assert said(stored(tmp_path, moving)[0].notes, "Add --motion-correction") == 1
-    assert said(stored(tmp_path, still)[0].notes, "Warning") == 0
+    assert (
+        said(stored(tmp_path, moving, motion_correction=False)[0].notes, "Give --motion-correction")
+        == 1
+    )
+    assert said(stored(tmp_path, still, motion_correction=False)[0].notes, "Warning") == 0
 
 
 @pytest.mark.parametrize("corrected", [False, True])

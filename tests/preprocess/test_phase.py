@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 
 from cvdask.preprocess.phase import correct_slice
 from cvdask.preprocess.phase_kernels import unwrap
+from cvdask.simulation.fields import dipole_field
 
 SIDE, VOLUMES, SNR = 32, 120, 40
 POSITIONS = np.argwhere(np.ones((SIDE, SIDE)))
@@ -12,6 +13,7 @@ X, Y = (POSITIONS / (SIDE - 1) * 2 - 1).T
 TIME = np.linspace(0, 1, VOLUMES)[:, None]
 TASK = np.convolve(np.arange(VOLUMES) // 10 % 2, [0.2, 0.4, 0.3, 0.1])[:VOLUMES, None]
 DRIFT = np.cos(np.pi * np.outer(np.arange(VOLUMES) + 0.5, np.arange(5)) / VOLUMES)
+SPACING = np.array([3.0, 3.0])
 VALID = np.ones(VOLUMES, bool)
 BREATH = 0.05 * np.sin(1.9 * np.arange(VOLUMES))[:, None]
 JUMPS = np.random.default_rng(9).uniform(-np.pi, np.pi, (VOLUMES, 1))
@@ -21,7 +23,6 @@ ARTEFACTS = {
     "breathing": BREATH * (1 + Y + 0.5 * X**2),
     "drift": 2 * TIME * (1 + 0.5 * X - 0.3 * X * Y),
     "many turns of drift": 20 * TIME * (1 + 0.1 * X),
-    "each voxel's own drift": 2 * TIME * np.random.default_rng(8).uniform(-1, 1, len(X)),
     "task-locked shift": 0.02 * TASK,
     "task-locked field": 0.02 * TASK * (1 + X - Y**2),
     "all at once": JUMPS + BREATH * Y + 2 * TIME**2 * (1 + 0.5 * Y) + 0.02 * TASK,
@@ -33,9 +34,9 @@ def series_with(turn=0.0, snr=SNR, seed=0):
     return ((snr + noise) * np.exp(1j * (5 * X - 3 * Y**2 + turn))).astype(np.complex64)
 
 
-def corrected(series, positions=POSITIONS, task=TASK, valid=VALID):
+def corrected(series, positions=POSITIONS, valid=VALID):
     series = series.copy()
-    correct_slice(series, positions, task, DRIFT, valid)
+    correct_slice(series, positions, SPACING, valid)
     return series
 
 
@@ -58,7 +59,9 @@ def test_clean_data_come_back_untouched():
 @pytest.mark.parametrize("snr", [4, SNR, 200])
 @pytest.mark.parametrize("artefact", ARTEFACTS)
 def test_an_artefact_leaves_only_noise(artefact, snr):
-    series = series_with(ARTEFACTS[artefact], snr)
+    # The task-locked ones are as large against the noise at any lower SNR.
+    larger = max(SNR / snr, 1) if artefact.startswith("task") else 1
+    series = series_with(larger * ARTEFACTS[artefact], snr)
     mended = corrected(series)
     _, t, spread = phase_fit(mended)
     assert np.median(spread) * snr == pytest.approx(1, abs=0.06)
@@ -67,49 +70,36 @@ def test_an_artefact_leaves_only_noise(artefact, snr):
     np.testing.assert_allclose(np.abs(mended), np.abs(series), rtol=2e-5)
 
 
-REGIONS = {
-    "a spot": X**2 + Y**2 < 0.05,
-    "a quarter, in the middle": X**2 + Y**2 < 0.34,
-    "a quarter, in a corner": (X > 0) & (Y > 0),
-    "a third, along an edge": X > 0.35,
-}
+def dipole(radius):
+    """The field of a ball in the slice, with a peak of 1."""
+    grid = np.indices((SIDE, SIDE, 15)) - np.reshape((12, 18, 7), (3, 1, 1, 1))
+    field = dipole_field(1.0 * (np.linalg.norm(grid, axis=0) <= radius), 2)[..., 7].ravel()
+    return field / np.abs(field).max()
 
 
-@pytest.mark.parametrize("radians", [0.025, 0.08, 0.5])
-@pytest.mark.parametrize("artefact", [0, ARTEFACTS["all at once"]], ids=["clean", "spoilt"])
-@pytest.mark.parametrize("region", REGIONS)
-def test_a_phase_response_is_neither_spread_nor_absorbed(region, artefact, radians):
-    inside = REGIONS[region]
-    effect, t, _ = phase_fit(corrected(series_with(artefact + radians * TASK * inside)))
-    assert effect[0, inside].mean() == pytest.approx(radians, rel=0.1)
-    assert abs(t[0, ~inside].mean()) < 0.25
-    assert t[0, ~inside].std() < 1.15
+@pytest.mark.parametrize("radians", [0.08, 0.5])
+@pytest.mark.parametrize("response", [dipole(1), dipole(2), 1.0 * (X[500] == X)], ids=list("12|"))
+def test_a_local_response_is_kept_and_hardly_spread(response, radians):
+    series = series_with(ARTEFACTS["all at once"] + radians * TASK * response)
+    effect, t, _ = phase_fit(corrected(series))
+    assert 0.65 < effect[0] @ response / (response @ response) / radians < 1.05
+    assert (np.abs(t[0, np.abs(response) < 0.02]) > 3).mean() < 0.05
+
+
+def test_a_field_that_no_quadratic_follows_is_mostly_removed():
+    sinus = np.exp(-(X**2 + (Y - 1.3) ** 2) / 0.5)
+    effect = phase_fit(corrected(series_with(BREATH + 0.1 * TASK * sinus)))[0][0]
+    assert np.abs(effect @ sinus) / (sinus @ sinus) < 0.1 * 0.1
 
 
 WIDE = ((X - 0.5) ** 2 + Y**2 < 0.2) | (X**2 + (Y - 0.6) ** 2 < 0.15) | (X + Y > 1.2)
 
 
-def test_a_wide_weak_response_in_clean_data_is_no_field():
-    series = series_with(0.3 / SNR * TASK * WIDE)
+@pytest.mark.parametrize("size", [0.3, 3])
+def test_a_wide_response_in_clean_data_is_no_field(size):
+    series = series_with(size / SNR * TASK * WIDE)
     assert WIDE.mean() > 0.3
     np.testing.assert_array_equal(corrected(series), series)
-
-
-def test_the_magnitude_shows_where_a_weak_phase_response_lies():
-    response = 0.3 / SNR * TASK * WIDE
-    series = series_with(ARTEFACTS["all at once"] + response) * (1 + 3 * response)
-    effect = phase_fit(corrected(series.astype(np.complex64)))[0][0]
-    assert effect[WIDE].mean() == pytest.approx(response.max(), rel=0.15)
-
-
-def test_each_condition_keeps_its_own_region():
-    task = np.hstack([TASK, np.roll(TASK, 4, axis=0) * (TIME < 0.7)])
-    regions = np.array([X > 0.5, (X < 0) & (Y > 0.2)])
-    series = series_with(ARTEFACTS["all at once"] + 0.1 * task @ regions)
-    effects = phase_fit(corrected(series, task=task), task)[0]
-    for effect, inside in zip(effects, regions, strict=True):
-        assert effect[inside].mean() == pytest.approx(0.1, abs=0.003)
-        assert abs(effect[~inside].mean()) < 0.002
 
 
 def test_air_does_not_sway_the_field():
@@ -124,7 +114,9 @@ def test_air_does_not_sway_the_field():
 def test_a_small_slice_keeps_its_noise(voxels):
     few = np.argsort(X**2 + Y**2)[:voxels]
     mended = corrected(series_with(JUMPS + BREATH)[:, few], POSITIONS[few])
-    assert phase_fit(mended)[2].mean() * SNR == pytest.approx(1, abs=0.1)
+    # The mean of the other voxels adds their noise, and takes none of the voxel's own.
+    expected = np.sqrt(voxels / (voxels - 1))
+    assert phase_fit(mended)[2].mean() * SNR == pytest.approx(expected, abs=0.08)
 
 
 def test_invalid_volumes_are_neither_read_nor_changed():
@@ -153,7 +145,7 @@ def test_any_scrap_of_a_slice_stays_finite(voxels, volumes, snr, seed):
 
 def test_the_mean_phase_is_reported_before_and_after():
     series = series_with(2 * TIME + BREATH)
-    before, after = correct_slice(series, POSITIONS, TASK, DRIFT, VALID)
+    before, after = correct_slice(series, POSITIONS, SPACING, VALID)
     added = (2 * TIME + BREATH)[:, 0]
     np.testing.assert_allclose(before, added - added.mean(), atol=0.005)
     assert np.abs(after).max() < 0.005
@@ -163,23 +155,5 @@ def test_the_kernels_angle_is_as_good_as_float32():
     true = np.linspace(-np.pi, np.pi, 20001)[1:-1]
     values = (np.logspace(-8, 8, len(true)) * np.exp(1j * true)).astype(np.complex64)[None]
     angles, sums = np.empty(values.shape, np.float32), np.zeros((4, len(true)), np.float32)
-    unwrap(
-        values.view(np.float32),
-        np.arange(1),
-        np.empty((1, 0), np.float32),
-        angles,
-        np.empty(1),
-        sums,
-    )
+    unwrap(values.view(np.float32), np.arange(1), angles, np.empty(1), sums)
     assert np.abs(angles[0] - true).max() < 1e-6
-
-
-@pytest.mark.parametrize(
-    "task",
-    [TASK[:, :0], np.hstack([TASK, TASK]), np.hstack([TASK, 1 - TASK, DRIFT[:, 1:2]])],
-    ids=["absent", "twice", "explained away"],
-)
-def test_a_run_that_cannot_tell_its_conditions_apart_is_still_corrected(task):
-    _, t, spread = phase_fit(corrected(series_with(ARTEFACTS["all at once"]), task=task))
-    assert np.median(spread) * SNR == pytest.approx(1, abs=0.06)
-    assert abs(t.mean()) < 0.25

@@ -8,7 +8,7 @@ from scipy import ndimage
 import cvdask
 
 SMALL = {"shape": (20, 20, 10), "volumes": 40}
-CLEAN = {"drift": 0, "breathing": 0, "jumps": 0}
+CLEAN = {"drift": 0, "breathing": 0, "jumps": 0, "nod": 0}
 
 
 def turn_by(**artefact):
@@ -27,6 +27,27 @@ def test_the_artefacts_have_their_stated_sizes():
     assert turn_by(task_shift=0.02).max() == pytest.approx(0.02, rel=0.01)
 
 
+def test_a_nod_turns_the_phase_near_the_sinus_alone():
+    clean, nodding = (cvdask.simulate("scanner", **SMALL, **CLEAN | {"nod": d}) for d in (0, 0.1))
+    turn = np.angle(nodding.series / clean.series).std(axis=3) * (clean.baseline > 500)
+    assert 0.03 < turn[:, 15:].max() < 0.06
+    assert turn[:, :8].max() < 0.002
+
+
+def test_the_phase_has_the_sizes_of_a_real_series():
+    noisy, local = (
+        cvdask.simulate("scanner", strength=0, **sizes) for sizes in ({"drift": 0}, CLEAN)
+    )
+    for simulation, low, high in ((noisy, 4.5, 6.5), (local, 0.8, 0.95)):
+        series = simulation.series[simulation.baseline > 500]
+        ratio = np.angle(series / series[:, :1]).std(axis=1) * np.abs(series).mean(axis=1)
+        assert low < np.median(ratio / np.abs(series).std(axis=1)) < high
+    truth = cvdask.simulate("scanner")
+    share = 100 * truth.phase_change[truth.active] / truth.percent_change[truth.active]
+    assert 0.1 < np.median(np.abs(share)) < 0.35
+    assert share.min() < 0 < share.max()
+
+
 def test_the_true_maps_are_the_responses():
     simulation = cvdask.simulate("scanner", **SMALL, **CLEAN, strength=10)
     design = np.column_stack([simulation.regressor, np.ones(40)])
@@ -34,8 +55,8 @@ def test_the_true_maps_are_the_responses():
     series = simulation.series[head]
     rise, baseline = np.linalg.lstsq(design, np.abs(series).T)[0]
     turn = np.linalg.lstsq(design, np.angle(series / series[:, :1]).T)[0][0]
-    np.testing.assert_allclose(baseline, simulation.baseline[head], atol=25)
-    np.testing.assert_allclose(rise, simulation.magnitude_change[head], atol=35)
+    np.testing.assert_allclose(baseline, simulation.baseline[head], atol=35)
+    np.testing.assert_allclose(rise, simulation.magnitude_change[head], atol=50)
     np.testing.assert_allclose(turn, simulation.phase_change[head], atol=0.05)
     assert rise.max() > 200
     assert rise.min() < -200

@@ -1,6 +1,6 @@
 """Noise regressors from the series itself: time courses that many voxels share.
 
-They are principal components of the residuals, of the magnitude and then of the phase. Residuals
+They are principal components of the residuals, in voxels whose magnitude is quiet. Residuals
 lack the part of a component that falls on the task by chance, which is the part that does harm.
 Left out, it would shrink the errors and leave the estimates as noisy as they were. So it is
 estimated, from how much of the component's spatial pattern the effect maps hold, and added to the
@@ -18,13 +18,13 @@ from cvdask.models.regression import to_frame
 from cvdask.models.spatial.smoothing import Smoother
 from cvdask.numerics.linalg import orthonormal, without
 
-MOST_COMPONENTS = 4
+MOST_COMPONENTS = 8
 """For each axis of each run."""
 _VOLUMES_PER_COMPONENT = 15
 _COMPONENT_VOXELS = 8000
 _ROUNDS = 3
-_DETAIL, _POWER = 0.75, 1.0
-"""SDs in voxels: of the local mean that detail is taken about, and of that of a map's power."""
+_NEAR = 1.0
+"""The SD, in voxels, over which a map's power is averaged."""
 _BAND = 3.0
 """The SD, in frequencies, over which spectra are smoothed."""
 _LEAST_EXCESS = 2.0
@@ -43,6 +43,8 @@ def noise_regressors(
     series : (voxel, time), complex or real
     voxels : (voxel, 3) int
         Their grid indices. They must lie in compact groups, such as whole parcels.
+    of_magnitude : bool
+        Whether the magnitude gives components too, and not only the phase.
 
     Returns
     -------
@@ -55,13 +57,16 @@ def noise_regressors(
         rows = np.flatnonzero((design.run == run) & design.valid)
         task, nuisance = design.task[len(design.task) // 2, rows], design.nuisance[rows]
         fit = _Fit(values[:, 0, rows].T, task, nuisance, rows - rows[0])
-        courses, quiet = _of_magnitude(fit, smoother)
-        if not of_magnitude:
-            courses = courses[:, :0]
-        found = {"magnitude": courses}
+        found, quiet = {}, _quiet(fit.effects, smoother)
+        if of_magnitude:
+            # A component's own share of the task must not make its voxels pass for responding.
+            for _ in range(_ROUNDS):
+                found["magnitude"], left = _components(fit, quiet)
+                quiet = _quiet(left, smoother)
+            nuisance = np.hstack([nuisance, found["magnitude"]])
         if values.shape[1] == 2:
-            fit = _Fit(values[:, 1, rows].T, task, np.hstack([nuisance, courses]), fit.times)
-            found["phase"] = _of_phase(fit, quiet)
+            fit = _Fit(values[:, 1, rows].T, task, nuisance, fit.times)
+            found["phase"] = _components(fit, quiet)[0]
         for axis, courses in found.items():
             for number, course in enumerate(courses.T, 1):
                 column = np.zeros(len(design.run))
@@ -94,43 +99,24 @@ class _Fit:
         """(regressor, voxel)."""
 
 
-def _of_magnitude(fit: _Fit, smoother: Smoother) -> tuple[Array, Array]:
-    """The (time, component) regressors, and (regressor, voxel) weights that are 1 where quiet.
-
-    A response is mostly smooth, and lies where the effects are large. So the patterns are matched
-    by their fine detail, in the quiet voxels.
-    """
-
-    def detail(maps: Array) -> Array:
-        return maps - smoother.means(maps.T, _DETAIL).T
-
-    left, effect_detail = fit.effects, detail(fit.effects)
-    for _ in range(_ROUNDS):
-        power = smoother.means(left.T**2, _POWER).T + 1e-6
-        quiet = 1 / np.maximum(power / np.median(power, axis=1, keepdims=True), 1)
-        courses = _shared_courses(fit, quiet)
-        if not courses.size:
-            return courses, quiet
-        patterns = courses.T.astype(np.float32) @ fit.residuals
-        shares = _shares(effect_detail, detail(patterns), quiet)
-        left = fit.effects - shares @ patterns
-    return _completed(fit, courses, shares), quiet
+def _quiet(effects: Array, smoother: Smoother) -> Array:
+    """(regressor, voxel) weights: 1, or less as far as the effects nearby are larger than usual."""
+    power = smoother.means(effects.T**2, _NEAR).T + 1e-6
+    return 1 / np.maximum(power / np.median(power, axis=1, keepdims=True), 1)
 
 
-def _of_phase(fit: _Fit, quiet: Array) -> Array:
-    """Here it is the artefacts that are smooth. The magnitude says which voxels are `quiet`."""
+def _components(fit: _Fit, quiet: Array) -> tuple[Array, Array]:
+    """The (time, component) regressors, and the (regressor, voxel) effects that they leave."""
     courses = _shared_courses(fit, quiet)
     patterns = courses.T.astype(np.float32) @ fit.residuals
-    return _completed(fit, courses, _shares(fit.effects, patterns, quiet))
-
-
-def _shares(effects: Array, patterns: Array, weights: Array) -> Array:
-    """(regressor, component) the weighted regression of each effect map on the patterns."""
-    shares = np.empty((len(effects), len(patterns)), np.float32)
-    for row, effect, weight in zip(shares, effects, weights, strict=True):
-        weighted = patterns * weight
-        row[:] = np.linalg.lstsq(weighted @ patterns.T, weighted @ effect)[0]
-    return shares
+    shares = np.empty((len(quiet), len(patterns)), np.float32)
+    for share, effect, weights in zip(shares, fit.effects, quiet, strict=True):
+        weighted = patterns * weights
+        share[:] = np.linalg.lstsq(weighted @ patterns.T, weighted @ effect)[0]
+    bands = gaussian_filter1d(_spectra(fit.estimators, fit.times), _BAND, axis=0)
+    squares = shares**2 / (bands.T @ _spectra(courses, fit.times))
+    kept = squares.max(axis=0, initial=0) < chdtri(1, _CHANCE / max(len(shares), 1))
+    return (courses + fit.task @ shares)[:, kept], fit.effects - shares[:, kept] @ patterns[kept]
 
 
 def _shared_courses(fit: _Fit, quiet: Array) -> Array:
@@ -150,19 +136,10 @@ def _shared_courses(fit: _Fit, quiet: Array) -> Array:
         (sample @ sample.T).astype(float), subset_by_index=(last + 1 - count, last)
     )
     powers, courses = powers[::-1], courses[:, ::-1]
-    rest = without(sample, courses.astype(np.float32))
-    spectrum = gaussian_filter1d(_spectra(rest, times).sum(axis=1), _BAND)
+    spectrum = _spectra(sample, times).sum(axis=1)
     edge = (1 + np.sqrt(fit.dof * (weights**2).sum()) / weights.sum()) ** 2
     shared = powers > _LEAST_EXCESS * edge * (spectrum @ _spectra(courses, times))
     return (courses * np.sign((courses**3).sum(axis=0) + 1e-300))[:, shared]
-
-
-def _completed(fit: _Fit, courses: Array, shares: Array) -> Array:
-    """The courses with their shares of the task, less any whose share is too large for chance."""
-    bands = gaussian_filter1d(_spectra(fit.estimators, fit.times), _BAND, axis=0)
-    squares = shares**2 / (bands.T @ _spectra(courses, fit.times))
-    by_chance = squares.max(axis=0, initial=0) < chdtri(1, _CHANCE / max(len(shares), 1))
-    return (courses + fit.task @ shares)[:, by_chance]
 
 
 def _spectra(columns: Array, times: Array) -> Array:

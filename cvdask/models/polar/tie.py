@@ -65,7 +65,7 @@ def with_phase(
     for place in np.unique(places):
         rows = np.flatnonzero(places == place)
         tie, baseline = Tie(voxels[rows], geometry.grid), statistics["baseline"][rows]
-        for contrast in np.flatnonzero(~is_test):
+        for contrast in np.flatnonzero(~is_test).tolist():
             magnitude, phase = (_measured(statistics, rows, 2 * contrast + axis) for axis in (0, 1))
             if (kernel := tie.learn(magnitude, phase)) is None:
                 continue

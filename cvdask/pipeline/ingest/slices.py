@@ -16,7 +16,7 @@ from cvdask.io.spool import Spool
 from cvdask.io.store.series import WriteParcel
 from cvdask.preprocess.decay import above_noise_floor, fit_decay
 from cvdask.preprocess.mask import Survey, survey
-from cvdask.preprocess.phase import correct_slice
+from cvdask.preprocess.phase import correct_echoes
 
 _PIECE_VALUES = 1 << 16
 
@@ -140,10 +140,9 @@ class _Transposer:
                 block[~run.valid] = 0
             if self.correct_phase:
                 spacing = np.delete(run.grid.voxel_size, run.grid.slice_axis)
-                means = [
-                    correct_slice(b, positions[keep], spacing, run.valid) for b in blocks[number]
-                ]
-                phases[:, times] = means[0]
+                phases[:, times] = correct_echoes(
+                    blocks[number], run.run.echo_times, positions[keep], spacing, run.valid
+                )
         by_echo = [block for echo in zip(*blocks, strict=True) for block in echo]
         count, step = int(keep.sum()), max(16, _PIECE_VALUES // self.width)
         buffer: Array = np.empty((step, self.width), self.runs[0].dtype)

@@ -55,9 +55,10 @@ def test_a_test_finds_nothing_where_no_row_differs(effects, smooth):
 def test_a_test_finds_a_difference_of_either_sign_on_either_axis(size):
     series = series_of((0, 0, 0, size))
     maps = posterior(series, SQUARE, DESIGN, sign="positive", min_effect=50).maps
-    found = maps["probability"][:, 0] > 0.7
+    found = maps["probability_phase" if np.imag(size) else "probability"][:, 0] > 0.7
     assert found[INSIDE].mean() > 0.9
     assert found[~INSIDE].sum() <= 8
+    assert not np.imag(size) or maps["probability"][:, 0].max() < 0.7
 
 
 def test_a_test_has_no_effect_and_shows_its_leading_row():

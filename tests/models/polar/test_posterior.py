@@ -36,7 +36,7 @@ def test_units_and_a_constant_phase_change_nothing_but_beta(exponent, angle):
 @pytest.mark.parametrize("effect", [5, -5, 5j, -5j, 5 + 5j, 5 - 5j])
 def test_each_direction_of_response_is_found_and_put_down_to_its_axis(effect):
     maps = fit(series_of(effect * INSIDE), SQUARE, DESIGN)
-    assert ((maps["probability"] > THRESHOLD) != INSIDE).sum() <= 3
+    assert ((maps["probability"] > THRESHOLD) != INSIDE * bool(np.real(effect))).sum() <= 3
     for axis, name, part, unit in (
         ("magnitude", "percent_change", np.real(effect), 1),
         ("phase", "phase_change", np.imag(effect), 0.01),
@@ -110,7 +110,7 @@ def test_a_sign_counts_only_its_own_changes_of_the_magnitude():
     both, rises, falls = (
         fit(series, SQUARE, DESIGN, sign=sign) for sign in ("both", "positive", "negative")
     )
-    for maps, truth in ((both, INSIDE | turned), (rises, INSIDE & left), (falls, INSIDE & ~left)):
+    for maps, truth in ((both, INSIDE), (rises, INSIDE & left), (falls, INSIDE & ~left)):
         active = maps["probability"] > THRESHOLD
         assert active[truth].mean() > 0.95
         assert not active[(INSIDE | turned) & ~truth].any()
