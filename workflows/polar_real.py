@@ -135,15 +135,21 @@ def sham(
 
 def with_sham(runs: Runs, kind: str, rng: np.random.Generator) -> Runs:
     """The runs with a condition `sham`, whose events fall anywhere but on each other."""
-    (duration, period), events = SHAMS[kind], []
+    events = []
     for volumes, true in zip(runs.volumes, runs.events, strict=True):
-        seconds = (volumes.shape[3] - 1) * runs.tr
-        count = round(seconds / period)
-        gaps = np.sort(rng.uniform(0, seconds - count * duration, count))
-        made = {"onset": gaps + duration * np.arange(count), "duration": duration}
-        table = pd.concat([true, pd.DataFrame(made | {"trial_type": "sham"})], join="inner")
+        made = random_events((volumes.shape[3] - 1) * runs.tr, *SHAMS[kind], rng)
+        table = pd.concat([true, made.assign(trial_type="sham")], join="inner")
         events.append(table.sort_values("onset", ignore_index=True))
     return replace(runs, events=events)
+
+
+def random_events(
+    seconds: float, duration: float, period: float, rng: np.random.Generator
+) -> pd.DataFrame:
+    """Events that come every `period` on average, anywhere but on each other."""
+    count = round(seconds / period)
+    gaps = np.sort(rng.uniform(0, seconds - count * duration, count))
+    return pd.DataFrame({"onset": gaps + duration * np.arange(count), "duration": duration})
 
 
 def _maps(

@@ -107,7 +107,7 @@ def _trial(name: str, case: str, seed: Any, methods: Sequence[str], settings: Op
     return [{"case": case, "seed": seed} | row for row in rows]
 
 
-def _setting(text: str) -> tuple[str, Any]:
+def setting(text: str) -> tuple[str, Any]:
     """KEY=VALUE, where the value is JSON or else plain text."""
     key, _, value = text.partition("=")
     try:
@@ -123,7 +123,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     add("sections", nargs="*", metavar="SECTION", help=", ".join(SECTIONS))
     add("--cases", nargs="+", default=[], help="only these series, truths or panels")
     add("--methods", nargs="+", choices=METHODS)
-    add("--set", dest="settings", action="append", type=_setting, default=[], metavar="KEY=VALUE")
+    add("--set", dest="settings", action="append", type=setting, default=[], metavar="KEY=VALUE")
     add("--replicates", type=int)
     add("--first-seed", type=int, default=1000)
     add("--workers", type=int)

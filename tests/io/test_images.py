@@ -304,10 +304,10 @@ def test_runs_are_pooled_only_on_one_grid(tmp_path):
     series = opened(mag=[first, rounded])
     assert [run.volumes for run in series.runs] == [40, 30]
     assert said(series.notes, "TR") == 1
-    assert len(opened(mag=[first, shifted], motion_correction=True).runs) == 2
+    assert len(opened(mag=[first, shifted]).runs) == 2
     for other in (shifted, save(tmp_path / "d.nii", MAGNITUDE[1:])):
         with pytest.raises(InputError, match="different grids"):
-            opened(mag=[first, other])
+            opened(mag=[first, other], motion_correction=False)
 
 
 def test_an_atlas_on_another_grid_is_resampled(tmp_path):

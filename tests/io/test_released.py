@@ -80,7 +80,8 @@ def test_a_stored_reduction_gives_the_maps_of_its_series(tmp_path):
     maps = fit_store(store, store.contents.design, Settings(), None).maps
     fresh = cvdask.fit(unpack(SAMPLES[0], tmp_path))
     assert maps["active"].any()
-    np.testing.assert_allclose(maps["z_score"], fresh["z_score"], atol=0.05)
+    # Three voxels' phase turns far, and those are now fitted on their modulus.
+    assert (np.abs(maps["z_score"] - fresh["z_score"]) > 0.05).sum(["x", "y", "z"]).max() <= 3
 
 
 def test_stored_diagnostics_are_drawn_with_no_series(tmp_path):
@@ -110,7 +111,12 @@ def test_the_series_gives_its_stored_maps_again(folder):
     assert stored["active"].any()
     xr.testing.assert_equal(again["parcel"], stored["parcel"])
     gap = (again["effect"] - stored["effect"]) / np.sqrt(stored["effect_variance"])
-    assert np.abs(gap).max() < 0.1
+    assert (np.abs(gap) > 0.1).sum(["x", "y", "z"]).max() <= 3
+
+
+def test_a_phase_that_was_corrected_for_one_design_refuses_another(folder):
+    with pytest.raises(cvdask.InputError, match="corrected the phase .* for another design"):
+        cvdask.fit(folder, regressor=np.arange(40) // 5 % 2)
 
 
 def test_the_maps_are_exported_and_reported_and_the_draws_open(folder):

@@ -141,7 +141,7 @@ def test_all_runs_go_to_the_first_volume_of_the_first(tmp_path, still):
 def test_runs_out_of_line_are_not_pooled(tmp_path, still, shift, slices):
     first = still[:, :, slices]
     with pytest.raises(InputError, match=r"Run 2 .* out of line with run 1"):
-        stored(tmp_path, first, np.roll(first, shift, (0, 1)))
+        stored(tmp_path, first, np.roll(first, shift, (0, 1)), motion_correction=False)
 
 
 def test_runs_in_line_are_pooled_whatever_their_gain(tmp_path, still):

@@ -35,7 +35,7 @@ def test_every_model_gets_the_six_parts_and_the_true_clusters(tmp_path, model):
     assert re.findall(r'<section id="(\w+)"', (tmp_path / "report.html").read_text()) == PARTS
     assert f"{maps.active.values.sum()} voxels responded to “tap”." in said(tmp_path, "verdict")
     assert re.search(f"the {model} model.*Wang et al.*Wang Z, Rowe DB", said(tmp_path, "methods"))
-    table, uses_phase = table_of(tmp_path), model != "mo-ssglmm"
+    table, uses_phase = table_of(tmp_path), model.startswith("cv-")
     assert table.voxels.sum() == maps.active.values.sum()
     truths = [(pages.RISE, "magnitude_up", 4), (pages.FALL, "magnitude_down", -4)]
     truths += [(pages.VEIN, "phase", 0)] * uses_phase
@@ -51,6 +51,9 @@ def test_every_model_gets_the_six_parts_and_the_true_clusters(tmp_path, model):
     if uses_phase:
         assert table.mean_phase_change[2] == pytest.approx(0.06, abs=0.012)
         assert table.magnitude_alone_share[:3].tolist() == pytest.approx([1, 1, 0], abs=0.1)
+    elif model == "polar":
+        level, text = findings(tmp_path)["Veins or field changes"]
+        assert (level, text.startswith("In 12 voxels away from any response")) == ("info", True)
     else:
         assert "leaves this series' phase unused" in said(tmp_path, "phase")
 
@@ -159,7 +162,7 @@ def test_one_voxel_and_a_ready_regressor_are_enough_for_a_page(tmp_path):
 
 
 def test_a_clusters_series_follow_the_truth(tmp_path):
-    run(tmp_path, censor="50")
+    run(tmp_path, series(vein=0.03), censor="50")
     response = expected_response(dict(pages.events().items()), VOLUMES, TR)
     response[50] = np.nan
     rise, fall, _, vein = zarr.open_group(tmp_path / "diagnostics.zarr")["trace_values"][...]
@@ -261,7 +264,7 @@ def test_a_page_keeps_to_its_size(tmp_path, monkeypatch):
 
 
 def test_checks_are_stored_and_give_the_same_page_with_no_series(tmp_path):
-    run(tmp_path, report=False)
+    run(tmp_path, series(vein=0.03), report=False)
     assert not (tmp_path / "diagnostics.zarr").exists()
     page, table = cvdask.report(tmp_path).read_bytes(), table_of(tmp_path)
     shutil.rmtree(tmp_path / "series.zarr")

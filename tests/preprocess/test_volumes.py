@@ -63,3 +63,11 @@ def test_a_given_count_overrides_and_censored_volumes_are_not_read():
     assert found(values, dummies=4)[0] == [0, 1, 2, 3]
     values[0] = np.inf
     assert found(values, np.arange(50) > 0) == [[1], [], []]
+
+
+@given(st.floats(0.015, 0.03), st.floats(0.5, 2), st.integers(0, 99))
+def test_first_volumes_that_are_only_a_little_bright_are_left_out(excess, lifetime, seed):
+    level = 1 + excess * np.exp(-np.arange(200) / lifetime)
+    leading = len(found(sample(level, snr=200, seed=seed))[0])
+    assert level[leading] < 1.003
+    assert level[leading - 1] > 1.00001

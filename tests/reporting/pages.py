@@ -27,8 +27,11 @@ def events(names=("tap",)):
     return pd.DataFrame({"onset": onsets, "duration": 10.0, "trial_type": kinds})
 
 
-def series(names=("tap",), shape=SHAPE, strength=1.0, seed=0):
-    """At an SNR of 100. `RISE` and `VEIN` follow the first condition, and `FALL` the last."""
+def series(names=("tap",), shape=SHAPE, strength=1.0, seed=0, vein=0.0):
+    """At an SNR of 100. `RISE` and `VEIN` follow the first condition, and `FALL` the last.
+
+    `vein` is the share by which that region's magnitude rises as well.
+    """
     table = events(names)
     first, last = (
         strength * expected_response(dict(table[table.trial_type == name].items()), VOLUMES, TR)
@@ -37,7 +40,7 @@ def series(names=("tap",), shape=SHAPE, strength=1.0, seed=0):
     values = np.full((*shape, VOLUMES), 1000, dtype=complex)
     values[RISE] *= 1 + 0.04 * first
     values[FALL] *= 1 - 0.04 * last
-    values[VEIN] *= np.exp(0.06j * first)
+    values[VEIN] *= (1 + vein * first) * np.exp(0.06j * first)
     noise = np.random.default_rng(seed).normal(0, 10, (2, *values.shape))
     return ((values + noise[0] + 1j * noise[1]) * np.exp(0.7j)).astype(np.complex64)
 

@@ -109,9 +109,12 @@ def test_a_groups_report_can_be_drawn_again(mended):
 @pytest.fixture(scope="module")
 def reoriented(tmp_path_factory):
     """A scanner's series whose slices lie along the first axis, and which does not say so."""
-    folder, simulation = tmp_path_factory.mktemp("reoriented"), cvdask.simulate("scanner")
+    folder, simulation = (
+        tmp_path_factory.mktemp("reoriented"),
+        cvdask.simulate("scanner", jumps=0.5),
+    )
     series, events = np.moveaxis(simulation.series, 2, 0), pd.DataFrame(simulation.events)
-    cvdask.run(folder, complex=series, tr=simulation.tr, events=events)
+    cvdask.run(folder, complex=series, tr=simulation.tr, events=events, model="cv-ssglmm")
     return folder
 
 
