@@ -12,7 +12,6 @@ import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -57,7 +56,6 @@ class Scan:
         return replace(self, events=pd.concat([self.events, made.assign(trial_type="new")]))
 
 
-@cache
 def real_scan() -> Scan:
     """The real series."""
     stem = Path(os.environ.get("CVDASK_TEST_DATA", ".")) / "complex" / "sub-01_task-unknown"
@@ -106,11 +104,11 @@ def _ingested(scan: Scan, with_phase: bool) -> Iterator[tuple[Any, Path]]:
 def sham_rows(model: str, with_phase: bool, seeds: Sequence[int], settings: Options) -> Rows:
     """The active voxels of each sham: blocks for even seeds, and brief events for odd ones."""
     logging.getLogger("cvdask").setLevel(logging.ERROR)
-    (of_design, _, of_fit), rows = scoring.by_step(settings), []
-    with _ingested(real_scan(), with_phase) as (series, store):
+    (of_design, _, of_fit), scan, rows = scoring.by_step(settings), real_scan(), []
+    with _ingested(scan, with_phase) as (series, store):
         for seed in seeds:
             timing = list(SHAMS.values())[seed % 2]
-            events = real_scan().with_condition(timing, np.random.default_rng(seed)).events
+            events = scan.with_condition(timing, np.random.default_rng(seed)).events
             design = cvdask.build_design(series, events=events, **of_design)
             maps = cvdask.fit(store, design, model=model, **of_fit).sel(condition="new")
             rows.append({"active": int(maps["active"].sum())})

@@ -71,13 +71,15 @@ def _noise_regressors(
     return noise_regressors(np.concatenate(series), np.concatenate(voxels), design, geometry, both)
 
 
-def describe_noise_regressors(design: Design, notes: Notes) -> None:
+def describe_noise_regressors(design: Design, settings: FitOptions, notes: Notes) -> None:
     """Note how many were found."""
     if count := len(design.noise_regressors):
         notes.say(
             "noise-regressors",
             f"Noise regressors from the series itself: {count}, which many quiet voxels share.",
         )
+    elif "noise_regressors" in settings.given:
+        notes.say("no-noise-regressors", "No time course served for --noise-regressors.")
 
 
 def describe_hrfs(columns: Columns, notes: Notes) -> None:

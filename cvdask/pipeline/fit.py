@@ -114,7 +114,7 @@ def fit_store(
     _check_traced(settings, contents.labels)
     adapted, hrfs = adapt_design(store, design, settings, client, label)
     describe_hrfs(hrfs, notes)
-    describe_noise_regressors(adapted, notes)
+    describe_noise_regressors(adapted, settings, notes)
     design = design.with_noise_regressors(adapted.noise_regressors)
     new = replace(adapted, contrasts=_missing(design, earlier))
     fitter = Fitter(store, new, settings, client, label)

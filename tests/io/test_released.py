@@ -115,8 +115,9 @@ def test_the_series_gives_its_stored_maps_again(folder):
 
 
 def test_a_phase_that_was_corrected_for_one_design_refuses_another(folder):
-    with pytest.raises(cvdask.InputError, match="corrected the phase .* for another design"):
-        cvdask.fit(folder, regressor=np.arange(40) // 5 % 2)
+    series = open_store(folder / "series.zarr").contents.series
+    with pytest.raises(cvdask.InputError, match=r"corrected the phase .* for another design"):
+        cvdask.fit(folder, cvdask.build_design(series, regressor=np.arange(40) // 5 % 2))
 
 
 def test_the_maps_are_exported_and_reported_and_the_draws_open(folder):

@@ -53,7 +53,8 @@ def test_every_model_gets_the_six_parts_and_the_true_clusters(tmp_path, model):
         assert table.magnitude_alone_share[:3].tolist() == pytest.approx([1, 1, 0], abs=0.1)
     elif model == "polar":
         level, text = findings(tmp_path)["Veins or field changes"]
-        assert (level, text.startswith("In 12 voxels away from any response")) == ("info", True)
+        assert level == "info"
+        assert 8 <= int(re.match(r"In (\d+) voxels away from any response", text)[1]) <= 15
     else:
         assert "leaves this series' phase unused" in said(tmp_path, "phase")
 

@@ -95,9 +95,9 @@ def test_a_field_that_no_quadratic_follows_is_mostly_removed():
 WIDE = ((X - 0.5) ** 2 + Y**2 < 0.2) | (X**2 + (Y - 0.6) ** 2 < 0.15) | (X + Y > 1.2)
 
 
-@pytest.mark.parametrize("size", [0.3, 1])
-def test_a_wide_response_in_clean_data_is_no_field(size):
-    series = series_with(size / SNR * TASK * WIDE)
+@pytest.mark.parametrize(("size", "region"), [(0.3, WIDE), (3, X**2 + Y**2 < 0.2)], ids=list("ws"))
+def test_a_wide_or_strong_response_in_clean_data_is_no_field(size, region):
+    series = series_with(size / SNR * TASK * region)
     assert WIDE.mean() > 0.3
     np.testing.assert_array_equal(corrected(series), series)
 

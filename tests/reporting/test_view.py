@@ -50,7 +50,7 @@ def test_the_kinds_of_response_differ_in_lightness_or_in_blue_against_yellow():
 
 @pytest.mark.parametrize("orientation", ["RAS", "PIL"])
 def test_the_picture_shows_a_rise_at_the_back_on_the_left(tmp_path, orientation):
-    one_slice, names = series(vein=0.03)[:, :, 1:2], (SCRIPT + "$^$",)
+    one_slice, names = series(vein=-0.03)[:, :, 1:2], (SCRIPT + "$^$",)
     maps = run(tmp_path, one_slice, names, orientation, report=False, threshold=0.99)
     draw_map(maps, tmp_path / "map.png")
     red, green, blue = imread(tmp_path / "map.png")[..., :3].transpose(2, 0, 1)

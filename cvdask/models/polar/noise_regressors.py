@@ -29,7 +29,7 @@ _BAND = 3.0
 """The SD, in frequencies, over which spectra are smoothed."""
 _LEAST_EXCESS = 2.0
 """A component must have this many times the power that noise without it gives by chance."""
-_CHANCE = 0.003
+_CHANCE = 1e-5
 """A component that follows the task more closely than this chance may be the response."""
 
 

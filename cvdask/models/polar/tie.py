@@ -96,7 +96,7 @@ class Tie:
         self._shape = [fft.next_fast_len(n + _MARGIN, real=True) if n > 1 else 1 for n in sides]
         self._rows = np.ravel_multi_index(tuple(places.T), self._shape)
         self._smoother = Smoother(voxels, grid.voxel_size)
-        self._terms = _kernel_terms(self._shape, grid)
+        self._terms, self._local = _kernel_terms(self._shape, grid)
         lengths = grid.voxel_size * self._shape
         self._blur = _SPECTRUM_CYCLES * lengths / lengths.max()
 
@@ -112,23 +112,30 @@ class Tie:
         response = self._near(magnitude.estimate * np.clip(clear / _CLEAR - 1, 0, 1))
         if not response.any():
             return None
-        instruments, fields = (
-            self._in_mask(self._spectra(values[:, None]) * self._terms).astype(float)
-            for values in (response, magnitude.estimate)
-        )
-        error, misfit = phase.error, np.zeros(len(response))
+        spectra = self._spectra(np.column_stack([response, magnitude.estimate]))
+        # The phase correction takes the broad part of a response too, where it finds a field.
+        fits = [
+            self._fit(terms, spectra, phase) for terms in (self._terms * self._local, self._terms)
+        ]
+        _, kernel, is_tied = min(fits, key=lambda fit: fit[0])
+        return kernel if is_tied else None
+
+    def _fit(self, terms: Array, spectra: Array, phase: Measured) -> tuple[float, Array, bool]:
+        """The robust misfit, the kernel, and whether it explains more than chance would."""
+        instruments, fields = (self._in_mask(each * terms).astype(float) for each in spectra)
+        error = phase.error
+        excess = np.ones(len(error))
         for _ in range(3):
-            weighted = instruments.T / error**2 / np.maximum(self._near((misfit / error) ** 2), 1)
+            weighted = instruments.T / error**2 / excess
             sums = weighted @ phase.estimate
             weights = np.linalg.pinv(weighted @ fields, rcond=1e-4) @ sums
-            misfit = phase.estimate - fields @ weights
+            excess = np.maximum(self._near(((phase.estimate - fields @ weights) / error) ** 2), 1)
         gram, noise = weighted @ instruments, weighted @ phase.noise
         inverse, rank = np.linalg.pinv(gram, rcond=1e-4), np.linalg.matrix_rank(gram, rtol=1e-4)
         # Noise that is smooth, or that follows the tie itself, gives larger sums than white noise.
         inflation = max(np.trace(inverse @ noise @ noise.T) / max(rank, 1), 1)
-        if not sums @ inverse @ sums > inflation * chdtri(rank, _CHANCE):
-            return None
-        return np.tensordot(weights.astype(np.float32), self._terms, 1)
+        is_tied = sums @ inverse @ sums > inflation * chdtri(rank, _CHANCE)
+        return np.log(excess).sum(), np.tensordot(weights.astype(np.float32), terms, 1), is_tied
 
     def combine(self, magnitude: Measured, phase: Measured, kernel: Array) -> Measured:
         """The magnitude's response as both axes measure it. Its noise maps take the same steps."""
@@ -167,15 +174,21 @@ _ENDS = ("wrap", "wrap", "mirror")
 """How a real image's spectrum goes on beyond its ends."""
 
 
-def _kernel_terms(shape: list[int], grid: Grid) -> Array:
+def _kernel_terms(shape: list[int], grid: Grid) -> tuple[Array, Array]:
     """(term, *frequencies) of which the dipole kernel, for any direction of B0, is a weighted sum.
 
     The first five are the traceless quadratics in the frequency's direction. The last is a turn of
-    the responding voxel itself. All lack the broad part that the phase correction takes away.
+    the responding voxel itself. Also returns the share of each frequency that is local.
     """
     steps = zip((fft.fftfreq, fft.fftfreq, fft.rfftfreq), shape, grid.voxel_size, strict=True)
     k = np.array(np.meshgrid(*(frequencies(n, mm) for frequencies, n, mm in steps), indexing="ij"))
     in_plane = (np.delete(k, grid.slice_axis, axis=0) ** 2).sum(axis=0)
     x, y, z = direction = k / np.maximum(np.linalg.norm(k, axis=0), 1e-30)
-    terms = [1 / 3 - z * z, x * x - y * y, *(a * b for a, b in combinations(direction, 2)), x**0]
-    return (terms * -np.expm1(-2 * np.pi**2 * FIELD_WIDTH**2 * in_plane)).astype(np.float32)
+    terms = [
+        (x * x + y * y - 2 * z * z) / 3,
+        x * x - y * y,
+        *(a * b for a, b in combinations(direction, 2)),
+        x**0,
+    ]
+    local = -np.expm1(-2 * np.pi**2 * FIELD_WIDTH**2 * in_plane)
+    return np.array(terms, np.float32), local.astype(np.float32)
