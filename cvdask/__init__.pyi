@@ -106,6 +106,8 @@ def draws(
     kappa_scale: float = 2000.0,
     threshold: float | None = None,
     fdr: float | None = None,
+    alpha: float | None = None,
+    permutations: int = 1000,
     workers: int | None = None,
     nprocs: int | None = None,
     work_dir: PathLike | None = None,
@@ -171,6 +173,11 @@ def draws(
         above 0 and below 1.
     fdr : float, optional
         Threshold at this Bayesian false discovery rate. Give a number above 0 and below 1.
+    alpha : float, optional
+        A cluster is active only if its family-wise p is at most this; 1 keeps them all
+        (default: 0.05, or 1 for the paper's models). Give a number above 0, up to 1.
+    permutations : int, default 1000
+        The resamples behind each cluster's family-wise p. Give a whole number from 0 to 100000.
     workers : int, optional
         Local worker processes (default: as many as fit). Give a whole number from 1 to 4096.
     nprocs : int, optional
@@ -251,6 +258,8 @@ def fit(
     kappa_scale: float = 2000.0,
     threshold: float | None = None,
     fdr: float | None = None,
+    alpha: float | None = None,
+    permutations: int = 1000,
     null_checks: int | None = None,
     draws: Sequence[int] | Sequence[Sequence[int]] = (),
     workers: int | None = None,
@@ -322,9 +331,13 @@ def fit(
         above 0 and below 1.
     fdr : float, optional
         Threshold at this Bayesian false discovery rate. Give a number above 0 and below 1.
+    alpha : float, optional
+        A cluster is active only if its family-wise p is at most this; 1 keeps them all
+        (default: 0.05, or 1 for the paper's models). Give a number above 0, up to 1.
+    permutations : int, default 1000
+        The resamples behind each cluster's family-wise p. Give a whole number from 0 to 100000.
     null_checks : int, optional
-        Refits with surrogate designs, to count false voxels (default: 2, for the report only).
-        Give a whole number from 0 to 100.
+        Refits with surrogate designs, to count false voxels. Give a whole number from 0 to 100.
     draws : Sequence[int], or a list, optional
         Keep this voxel's draws.
     workers : int, optional
@@ -398,6 +411,8 @@ def fit_bids(
     kappa_scale: float = 2000.0,
     threshold: float | None = None,
     fdr: float | None = None,
+    alpha: float | None = None,
+    permutations: int = 1000,
     null_checks: int | None = None,
     draws: Sequence[int] | Sequence[Sequence[int]] = (),
     workers: int | None = None,
@@ -531,9 +546,13 @@ def fit_bids(
         above 0 and below 1.
     fdr : float, optional
         Threshold at this Bayesian false discovery rate. Give a number above 0 and below 1.
+    alpha : float, optional
+        A cluster is active only if its family-wise p is at most this; 1 keeps them all
+        (default: 0.05, or 1 for the paper's models). Give a number above 0, up to 1.
+    permutations : int, default 1000
+        The resamples behind each cluster's family-wise p. Give a whole number from 0 to 100000.
     null_checks : int, optional
-        Refits with surrogate designs, to count false voxels (default: 2, for the report only).
-        Give a whole number from 0 to 100.
+        Refits with surrogate designs, to count false voxels. Give a whole number from 0 to 100.
     draws : Sequence[int], or a list, optional
         Keep this voxel's draws.
     workers : int, optional
@@ -614,6 +633,8 @@ def fit_group(
     sign: str = 'both',
     threshold: float | None = None,
     fdr: float | None = None,
+    alpha: float | None = None,
+    permutations: int = 1000,
     workers: int | None = None,
     nprocs: int | None = None,
     work_dir: PathLike | None = None,
@@ -651,6 +672,11 @@ def fit_group(
         above 0 and below 1.
     fdr : float, optional
         Threshold at this Bayesian false discovery rate. Give a number above 0 and below 1.
+    alpha : float, optional
+        A cluster is active only if its family-wise p is at most this; 1 keeps them all
+        (default: 0.05, or 1 for the paper's models). Give a number above 0, up to 1.
+    permutations : int, default 1000
+        The resamples behind each cluster's family-wise p. Give a whole number from 0 to 100000.
     workers : int, optional
         Local worker processes (default: as many as fit). Give a whole number from 1 to 4096.
     nprocs : int, optional
@@ -943,6 +969,8 @@ def run(
     kappa_scale: float = 2000.0,
     threshold: float | None = None,
     fdr: float | None = None,
+    alpha: float | None = None,
+    permutations: int = 1000,
     null_checks: int | None = None,
     draws: Sequence[int] | Sequence[Sequence[int]] = (),
     workers: int | None = None,
@@ -1073,9 +1101,13 @@ def run(
         above 0 and below 1.
     fdr : float, optional
         Threshold at this Bayesian false discovery rate. Give a number above 0 and below 1.
+    alpha : float, optional
+        A cluster is active only if its family-wise p is at most this; 1 keeps them all
+        (default: 0.05, or 1 for the paper's models). Give a number above 0, up to 1.
+    permutations : int, default 1000
+        The resamples behind each cluster's family-wise p. Give a whole number from 0 to 100000.
     null_checks : int, optional
-        Refits with surrogate designs, to count false voxels (default: 2, for the report only).
-        Give a whole number from 0 to 100.
+        Refits with surrogate designs, to count false voxels. Give a whole number from 0 to 100.
     draws : Sequence[int], or a list, optional
         Keep this voxel's draws.
     workers : int, optional

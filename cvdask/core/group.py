@@ -10,8 +10,11 @@ MEAN = "mean"
 
 @dataclass(frozen=True, eq=False)
 class Stratum:
-    """Combinations of the maps that share one error variance: between subjects, or within them."""
+    """Combinations of each subject's maps: their mean, or else their differences."""
 
+    is_within: bool
+    subjects: Array
+    """(combination,) whose each is."""
     sources: Array
     """(combination, part) the maps that each combines."""
     weights: Array
@@ -40,6 +43,13 @@ class GroupDesign:
     meanings: dict[str, str]
     """What each contrast is, in words."""
     strata: list[Stratum]
+    variance_groups: Array
+    """(subject,) numbers. Subjects that share one are taken to vary alike."""
+
+    @property
+    def is_repeated(self) -> bool:
+        """Whether a contrast changes within subjects."""
+        return any(stratum.is_within for stratum in self.strata)
 
     @property
     def subject_count(self) -> int:

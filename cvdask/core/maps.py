@@ -48,6 +48,23 @@ def complete(columns: Columns, threshold: float, fdr: float | None, is_complex: 
     return maps
 
 
+def with_active(columns: Columns, active: Array) -> Columns:
+    """The maps with only these of their active voxels."""
+    return columns | {"active": active, "response": columns["response"] * active}
+
+
+def connected(voxels: Array) -> Array:
+    """Each of the (voxel, 3) indices' cluster, from 0. Voxels that share a corner touch."""
+    from scipy import ndimage
+
+    if not len(voxels):
+        return np.zeros(0, dtype=int)
+    where = tuple((voxels - voxels.min(axis=0)).T)
+    image = np.zeros(np.ptp(voxels, axis=0) + 1, dtype=bool)
+    image[where] = True
+    return ndimage.label(image, np.ones((3, 3, 3)))[0][where] - 1
+
+
 def _phase_alone(maps: Columns) -> Array:
     if "probability_phase" in maps:
         magnitude = maps["probability_magnitude"]

@@ -7,7 +7,9 @@ that `code` names, which workers import. It has these functions:
 - `summarise(series, voxels, plan, options)` reduces one parcel's (voxel, time) series, complex
   or real, to `Columns` of statistics;
 - `learn(region, plan, options)`, if the model `learns`, turns the whole mask's into `Learned`;
-- `sample(region, plan, options)` turns one `Region`'s statistics into a `Posterior`.
+- `sample(region, plan, options)` turns one `Region`'s statistics into a `Posterior`;
+- `resample(region, plan, options, contrast, count)`, if it `resamples`, gives one parcel's scores,
+  and their largest in each resample.
 """
 
 from __future__ import annotations
@@ -45,6 +47,10 @@ class Model:
     data: Literal["complex", "magnitude", "either", "effects"] = "either"
     """What it is fitted to. A model of the subjects' effects is for the group level."""
     threshold: float = 0.5
+    alpha: float = 1
+    """The family-wise p that a cluster must have, by default."""
+    resamples: bool = False
+    """Whether it resamples its own statistics. Any other model's clusters get `rotation`'s p."""
     pooled: bool = False
     """Whether one sampler covers the whole image."""
     learns: bool = False

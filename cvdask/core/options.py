@@ -141,6 +141,12 @@ class ThresholdOptions(Options):
         "The probability above which a voxel is active (default: the model's).")
     fdr: float | None = one(
         "model", number("Q", 0, 1), None, "Threshold at this Bayesian false discovery rate.")
+    alpha: float | None = one(
+        "model", replace(number("P", 1e-6, 1, closed=True), expected="a number above 0, up to 1"),
+        None, "A cluster is active only if its family-wise p is at most this; 1 keeps them all "
+        "(default: 0.05, or 1 for the paper's models).")
+    permutations: int = one(
+        "model", count(0, 100_000), 1000, "The resamples behind each cluster's family-wise p.")
 
 
 @dataclass(frozen=True, eq=False)

@@ -327,6 +327,8 @@ class Region:
     """Indices of the voxels whose draws the user asked for."""
     learned: Any = None
     """`Learned.shared`, for a model that learns."""
+    tests: Sequence[Any] = ()
+    """`Learned.tests`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -339,6 +341,8 @@ class Learned:
     """Columns that replace the statistics, with the same rows."""
     attributes: dict[str, Any] = field(default_factory=dict)
     """Numbers, or short arrays of them, that the maps record."""
+    tests: Sequence[Any] = ()
+    """How each contrast is resampled, for its family-wise p."""
 
 
 @dataclass(frozen=True, eq=False)

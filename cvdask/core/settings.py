@@ -40,7 +40,15 @@ DESIGN = ("tables", "design", "contrast")
 INGEST = ("voxels", "prepare", "transforms", "output")
 FIT = ("model", "draws", "compute", "output")
 RUN = (*SERIES, *DESIGN, *INGEST, *FIT, "report")
-GROUP_MODEL = ("group", "--threshold", "--fdr", "--min-effect", "--sign")
+GROUP_MODEL = (
+    "group",
+    "--threshold",
+    "--fdr",
+    "--alpha",
+    "--permutations",
+    "--min-effect",
+    "--sign",
+)
 """What bears on a group's maps. Here a flag stands for that one setting of its step."""
 EFFECTS = ("effects", "--mask", *GROUP_MODEL, "compute", "report", "output")
 
@@ -64,8 +72,7 @@ class FitOptions(ThresholdOptions, _EveryModel, _ModelChoice):
     """The model to fit, with the options of every model. `Model.options_from` picks one's own."""
 
     null_checks: int | None = one(
-        "model", count(0, 100), None,
-        "Refits with surrogate designs, to count false voxels (default: 2, for the report only).")
+        "model", count(0, 100), None, "Refits with surrogate designs, to count false voxels.")
     draws: tuple[tuple[int, ...], ...] = many("draws", VOXEL, "Keep this voxel's draws.")
 # fmt: on
 

@@ -39,6 +39,7 @@ _SIGNAL = "scanner units"
 COMMON_VARIABLES: dict[str, Variable] = {
     "probability": Variable("posterior probability of a response"),
     "active": Variable("voxel declared active", dtype="bool", outside=False),
+    "p_fwe": Variable("family-wise p of the voxel's cluster"),
     "mcse": Variable("Monte Carlo standard error of the probability"),
     "rhat": Variable("split R-hat of the probability over the chains"),
     "converged": Variable("the voxel's parcel converged", dtype="bool", outside=False),

@@ -21,6 +21,8 @@ from cvdask.design.formula import Formula, Term
 from cvdask.design.strata import split_strata
 
 MAX_COLUMNS = 200
+_LEAST_GROUP = 4
+"""The fewest subjects that are given a variance of their own."""
 
 Values = Mapping[str, Array]
 """Each variable's (row,) values: floats with NaN for a gap, or a category's texts with ""."""
@@ -73,7 +75,22 @@ def build_group_design(
         contrasts=contrasts,
         meanings=meanings,
         strata=split_strata(matrix, numbers, contrasts),
+        variance_groups=_variance_groups([coding.values[k] for k in coding.levels], numbers),
     )
+
+
+def _variance_groups(categories: list[Array], subjects: Array) -> Array:
+    """Split the subjects by each category in turn, unless a part is then too small."""
+    first = np.unique(subjects, return_index=True)[1]
+    groups = np.zeros(len(first), int)
+    for values in categories:
+        levels = np.unique(values[first], return_inverse=True)[1]
+        _, split, sizes = np.unique(
+            groups * len(first) + levels, return_inverse=True, return_counts=True
+        )
+        if (values == values[first][subjects]).all() and sizes.min() >= _LEAST_GROUP:
+            groups = split
+    return groups
 
 
 def _is_category(column: Array) -> bool:

@@ -42,7 +42,8 @@ def split_strata(matrix: Array, subjects: Array, contrasts: Mapping[str, Array])
                 f"{list(contrasts)[needed.argmax()]!r} is estimated {where} subjects, and there "
                 "the design leaves nothing to measure the error. Give --formula fewer terms."
             )
-        strata.append(Stratum(*combinations, basis, needed[:, None] * part @ right.T / sizes))
+        owners, own = subjects[combinations[0][:, 0]], needed[:, None] * part @ right.T / sizes
+        strata.append(Stratum(where == "within", owners, *combinations, basis, own))
     return strata
 
 

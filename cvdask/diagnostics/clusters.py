@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
+from cvdask.core.maps import connected
 from cvdask.core.records import Array
 from cvdask.diagnostics.mapped import Mapped
 
@@ -17,7 +18,6 @@ _LEAST_VEIN = 8
 """Voxels. A few at the rim of a response are led by the phase by chance."""
 _FIELD_REACH = 2
 """Voxels."""
-_TOUCHING = np.ones((3, 3, 3), dtype=bool)
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +71,7 @@ def phase_patches(mapped: Mapped, condition: int) -> tuple[Array, Array]:
     near[tuple(voxels.T)] = mapped.columns["active"][:, condition]
     near = mapped.inside(ndimage.maximum_filter(near, 2 * _FIELD_REACH + 1))
     rows = np.flatnonzero(mapped.phase_alone[:, condition] & ~near)
-    members = _components(voxels[rows])
+    members = connected(voxels[rows])
     order = np.lexsort((-mapped.phase_size[rows, condition], members))
     sizes, peaks = (
         np.bincount(members),
@@ -87,28 +87,19 @@ def _connect(voxels: Array, falls: Array, clear: Array, phase_led: Array) -> Arr
     The sign means nothing where the phase responded, so there it splits no cluster. A large patch
     of such voxels stands apart too: a vein would otherwise hide in the tissue that it touches.
     """
-    whole = _components(voxels)
+    whole = connected(voxels)
     in_phase = (_mean(whole, phase_led) > 0.5)[whole]
     mostly_falls = (np.bincount(whole, (2.0 * falls - 1) * ~phase_led) > 0)[whole]
     against = ~in_phase & ~phase_led & (falls != mostly_falls)
-    patches = _components(voxels[against])
+    patches = connected(voxels[against])
     against[against] = (np.bincount(patches, clear[against]) > 0)[patches]
     vein = ~in_phase & phase_led
-    patches = _components(voxels[vein])
+    patches = connected(voxels[vein])
     vein[vein] = np.bincount(patches)[patches] >= _LEAST_VEIN
     members = np.full(len(voxels), -1)
     for part in (~against & ~vein, against, vein):
-        members[part] = _components(voxels[part]) + members.max(initial=-1) + 1
+        members[part] = connected(voxels[part]) + members.max(initial=-1) + 1
     return members
-
-
-def _components(voxels: Array) -> Array:
-    if not len(voxels):
-        return np.zeros(0, dtype=int)
-    where = tuple((voxels - voxels.min(axis=0)).T)
-    image = np.zeros(np.ptp(voxels, axis=0) + 1, dtype=bool)
-    image[where] = True
-    return ndimage.label(image, _TOUCHING)[0][where] - 1
 
 
 def _mean(members: Array, values: Array) -> Array:
@@ -136,6 +127,7 @@ def describe(mapped: Mapped, condition: int, numbers: Array, peaks: Array) -> Cl
         "volume_mm3": sizes
         * (abs(np.linalg.det(grid.affine[:3, :3])) if grid.space_code else np.nan),
         "peak_probability": columns["probability"][peaks, condition],
+        "p_fwe": columns["p_fwe"][peaks, condition] if "p_fwe" in columns else absent,
         "percent_change": percent,
         "percent_change_low": percent - Z_95 * sd,
         "percent_change_high": percent + Z_95 * sd,

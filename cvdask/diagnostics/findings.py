@@ -19,6 +19,7 @@ from cvdask.diagnostics.results import (
 )
 from cvdask.diagnostics.summary import Summary, displacement
 
+USUAL_ALPHA = 0.05
 NULL_RATE = 1 / 1000
 """A surrogate regressor may activate this share of the mask, or `NULL_VOXELS` if that is more."""
 NULL_VOXELS = 3
@@ -43,7 +44,9 @@ MOST_NAMED = 6
 
 def judge(subject: SubjectMaps, checks: Diagnostics, clusters: Sequence[Clusters]) -> list[Finding]:
     """The findings on one subject's fit, with the warnings first."""
-    own = [_timing(subject, checks.timing), _null_check(subject, checks.null_check)]
+    own = [_timing(subject, checks.timing)]
+    if checks.null_check is not None:
+        own.append(_null_check(subject, checks.null_check))
     own += [*_lost(subject, checks), *_phase_alone(subject)]
     own += [*_phase(subject, clusters), *_motion(subject, checks), *_noise(subject, checks)]
     return _with_common(subject, own)
@@ -52,7 +55,7 @@ def judge(subject: SubjectMaps, checks: Diagnostics, clusters: Sequence[Clusters
 def judge_unchecked(mapped: Mapped) -> list[Finding]:
     """The findings on a subject's maps that have neither diagnostics nor a series."""
     text = (
-        "These checks did not run: timing, the null check, noise, motion, veins and the "
+        "These checks did not run: timing, noise, motion, veins and the "
         "magnitude-only refit. They need the series, which is not stored with these maps. "
         "Fit again without --no-report."
     )
@@ -96,6 +99,7 @@ def _with_common(mapped: Mapped, own: list[Finding]) -> list[Finding]:
         for note in stored_notes(mapped.attributes)
         if note.is_warning and note.code != "unconverged"
     ]
+    own = [*own, *_family_wise(mapped)]
     findings = [*own, *_convergence(mapped), *_extent(mapped), *_echoes(mapped), *stored]
     return sorted(
         findings, key=lambda finding: ("warn", "skip", "pass", "info").index(finding.level)
@@ -171,6 +175,39 @@ def _convergence(mapped: Mapped) -> Iterator[Finding]:
         f"{count(len(mapped.parcels), 'parcel')}. {error}. Raise --max-iterations."
     )
     yield Finding("unconverged", "warn", text)
+
+
+def _family_wise(mapped: Mapped) -> Iterator[Finding]:
+    """What holds the map's error rate."""
+    if "p_fwe" not in mapped.columns:
+        if "alpha" in mapped.attributes:
+            text = "With --permutations 0, nothing says whether the clusters could be noise."
+            yield Finding("family-wise", "skip", text)
+        return
+    alpha, active, p = mapped.attributes["alpha"], mapped.columns["active"], mapped.columns["p_fwe"]
+    if alpha <= USUAL_ALPHA:
+        text = f"Noise alone would leave any voxel active in at most {100 * alpha:g}% of such maps."
+        if dropped := int(((p < 1) & ~active).any(axis=1).sum()):
+            text += f" Left out for that: {count(dropped, 'voxel')} in smaller or weaker clusters."
+        yield Finding("family-wise", "pass", text)
+        return
+    passed = (active & (p <= np.float32(USUAL_ALPHA))).sum(axis=0)
+    pairs = zip(mapped.conditions, mapped.counts, passed, strict=True)
+    if doubtful := [name for name, found, kept in pairs if found and not kept]:
+        text = (
+            f"No cluster of {quoted(doubtful)} has a family-wise p of {USUAL_ALPHA:g} or less, so "
+            f"what was found may well be noise. --alpha {USUAL_ALPHA:g} leaves such clusters out."
+        )
+        yield Finding("family-wise", "warn", text)
+    elif rest := int(active.sum() - passed.sum()):
+        text = (
+            f"{count(rest, 'active voxel')} lie in clusters whose family-wise p is above "
+            f"{USUAL_ALPHA:g}. --alpha {USUAL_ALPHA:g} leaves them out."
+        )
+        yield Finding("family-wise", "info", text)
+    else:
+        text = f"No active cluster has a family-wise p above {USUAL_ALPHA:g}."
+        yield Finding("family-wise", "pass", text)
 
 
 def _null_check(subject: SubjectMaps, check: NullCheck | str) -> Finding:

@@ -25,6 +25,7 @@ _SHOWN = (
     *("probability", "active", "mcse", "rhat", "converged", "response", "magnitude"),
     *("percent_change", "percent_change_sd", "effect", "effect_variance", "phase_change"),
     *("subjects", "between_subject_sd", "latency", "z_score", "probability_phase"),
+    "p_fwe",
 )
 
 
@@ -85,9 +86,14 @@ class Mapped:
     @property
     def rule(self) -> str:
         """What makes a voxel active."""
-        if "fdr" in self.attributes:
-            return f"a Bayesian false discovery rate of {self.attributes['fdr']:g}"
-        return f"a probability above {self.attributes['threshold']:g}"
+        about = self.attributes
+        if "fdr" in about:
+            rule = f"a Bayesian false discovery rate of {about['fdr']:g}"
+        else:
+            rule = f"a probability above {about['threshold']:g}"
+        if about.get("alpha", 1) < 1:
+            return f"{rule}, in a cluster with a family-wise p of at most {about['alpha']:g}"
+        return rule
 
     @property
     def counted_change(self) -> str:

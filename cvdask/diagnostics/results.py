@@ -120,8 +120,8 @@ class Diagnostics:
     quality: SeriesQuality
     timing: TimingCheck
     noise: NoiseCheck
-    null_check: NullCheck | str
-    """Or why there is none."""
+    null_check: NullCheck | str | None
+    """None unless `--null-checks` asks for it. Text says why one that was wanted is missing."""
     active_alone: Array | None
     """(voxel, condition) active in the magnitude-only refit; None if the fit used no phase."""
     in_part: bool

@@ -57,7 +57,7 @@ def _read_version_1(record: dict[str, Any]) -> results.Diagnostics:
         "quality": results.SeriesQuality(**record["quality"]),
         "timing": results.TimingCheck(**record["timing"]),
         "noise": results.NoiseCheck(**record["noise"]),
-        "null_check": null if isinstance(null, str) else results.NullCheck(**null),
+        "null_check": results.NullCheck(**null) if isinstance(null, dict) else null,
         "traces": [results.Trace(data=data, fit=fit, **about) for about, (data, fit) in traces],
         "findings": [results.Finding(**each) for each in record["findings"]],
     }

@@ -17,7 +17,7 @@ HEAD_RADIUS = 50.0
 Summary = dict[str, Any]
 
 NOT_CHECKED = (
-    "Timing, the null check, noise, motion, veins and the magnitude-only refit were not checked. "
+    "Timing, noise, motion, veins and the magnitude-only refit were not checked. "
     "Fit again without --no-report."
 )
 
@@ -67,8 +67,6 @@ def summarise(
 def stored_summary(stored: Summary, has_report: bool) -> Summary:
     """A manifest's summary. Release 0.1 kept no codes, and ran its checks for the report alone."""
     unchecked = [] if has_report else [NOT_CHECKED]
-    if has_report and stored["null_check"] is None:
-        unchecked = ["The null check did not run."]
     return {"warning_codes": [""] * len(stored["warnings"]), "unchecked": unchecked} | stored
 
 

@@ -1,7 +1,6 @@
 """The step that checks a fit, and stores what it finds."""
 
 import shutil
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -11,14 +10,11 @@ import numpy as np
 
 from cvdask.compute.tasks import run_tasks
 from cvdask.core.catalogue import CATALOGUE
-from cvdask.core.errors import InputError
-from cvdask.core.maps import declare_active
 from cvdask.core.masked import active_counts
 from cvdask.core.notes import Notes, stored_notes
 from cvdask.core.parcellation import Parcellation
 from cvdask.core.paths import ResultPaths
 from cvdask.core.records import NOISE, Array, Columns, Design
-from cvdask.design.surrogates import surrogate_design
 from cvdask.diagnostics.mapped import SubjectMaps, maps_in_mask
 from cvdask.diagnostics.results import (
     Diagnostics,
@@ -27,10 +23,10 @@ from cvdask.diagnostics.results import (
     TimingCheck,
 )
 from cvdask.diagnostics.store import write_diagnostics
-from cvdask.diagnostics.subsets import parcels_near, restricted, spread_parcels
+from cvdask.diagnostics.subsets import parcels_near, restricted
 from cvdask.diagnostics.summary import Summary, quality_of, summarise, warnings_of
 from cvdask.io.store.series import Store, open_store
-from cvdask.pipeline.fit import REPORT_NULL_CHECKS, Fit, Fitter, start_null_check
+from cvdask.pipeline.fit import Fit, Fitter
 from cvdask.pipeline.provenance import model_settings
 from cvdask.pipeline.report import with_maps_on_worker
 
@@ -49,9 +45,7 @@ def diagnose(store: Store, fitted: Fit, layout: ResultPaths, client: Any) -> Sum
     label = layout.entities
     subject = SubjectMaps(**maps_in_mask(fitted.maps, label), design=fitted.design)
     design, parcels, columns = subject.design, subject.parcels, subject.columns
-    # Both refits start at once, so that one's statistics fill the workers while the other learns.
     alone = _magnitude_fitter(store, fitted, parcels, columns, client, label)
-    null = _start_null_check(store, fitted, parcels, client, label)
     # Noise regressors would hide a mistimed response, and a spike.
     tasks: list[Any] = [
         partial(_timing, store.path, design.with_noise_regressors({})),
@@ -65,7 +59,7 @@ def diagnose(store: Store, fitted: Fit, layout: ResultPaths, client: Any) -> Sum
     known = {
         "timing": timing,
         "noise": noise,
-        "null_check": null() if callable(null) else null,
+        "null_check": _null_check(fitted, len(parcels.voxels)),
         "in_part": _in_part(fitted, parcels),
     }
     finish = partial(_finish, store.path, fitted.voxel_design, known)
@@ -88,26 +82,10 @@ def _in_part(fitted: Fit, parcels: Parcellation) -> bool:
     return len(parcels.voxels) > LARGE_MASK and not (model.pooled or model.learns)
 
 
-def _start_null_check(
-    store: Store, fitted: Fit, parcels: Parcellation, client: Any, label: str
-) -> Callable[[], NullCheck] | NullCheck | str:
-    """What waits for the check; or the fit's own; or the reason why there is none."""
-    voxels = len(parcels.voxels)
-    if "null_check" in fitted.maps.attrs:
-        return NullCheck([int(count) for count in fitted.maps.attrs["null_check"]], voxels, voxels)
-    settings = model_settings(fitted.maps)
-    if settings.null_checks == 0:
-        return "It was turned off by --null-checks 0."
-    try:
-        surrogate_design(fitted.voxel_design, REPORT_NULL_CHECKS, settings.seed)
-    except InputError:
-        return "The design leaves too few degrees of freedom to add surrogate regressors."
-    # A sample from all over the mask teaches a model that learns what the whole would.
-    if voxels > LARGE_MASK and not CATALOGUE[settings.model].pooled:
-        store = restricted(store, spread_parcels(parcels.sizes, LARGE_MASK, together=8))
-    tested = int((store.contents.labels >= 0).sum())
-    counts = start_null_check(store, fitted.voxel_design, settings, client, label)
-    return lambda: NullCheck(counts(), tested, voxels)
+def _null_check(fitted: Fit, voxels: int) -> NullCheck | None:
+    """That of the fit itself, if it was asked for."""
+    counts = fitted.maps.attrs.get("null_check")
+    return None if counts is None else NullCheck([int(n) for n in counts], voxels, voxels)
 
 
 def _magnitude_fitter(
@@ -133,9 +111,8 @@ def _active_alone(fitter: Fitter | None, fitted: Fit, parcels: Parcellation) -> 
     active = np.zeros((len(parcels.voxels), len(fitted.design.contrasts)), dtype=bool)
     if fitter is not None:
         settings = model_settings(fitted.maps)
-        probability = fitter.posterior(settings).maps["probability"]
         rows = parcels.rows[tuple(fitter.parcels.voxels.T)]
-        active[rows] = declare_active(probability, fitter.threshold, settings.fdr)
+        active[rows] = fitter.maps(fitter.posterior(settings), settings)["active"]
     return active
 
 

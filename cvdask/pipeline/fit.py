@@ -1,6 +1,5 @@
 """Fitting a model to a store."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -32,12 +31,12 @@ from cvdask.design.surrogates import surrogate_design
 from cvdask.design.typical_event import event_scale
 from cvdask.io.store.maps import write_dataset
 from cvdask.io.store.series import Store
+from cvdask.models.polar import ROTATION
 from cvdask.pipeline.adapt import adapt_design, describe_hrfs, describe_noise_regressors
+from cvdask.pipeline.family_wise import checked_alpha, with_family_wise
 from cvdask.pipeline.model_checks import check_series, check_tests
 from cvdask.pipeline.provenance import provenance
 from cvdask.pipeline.reduction import geometry_of, reader
-
-REPORT_NULL_CHECKS = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,12 +80,22 @@ class Fitter:
         self.threshold = settings.threshold or model.threshold
         self.model, read = model, reader(store, self.is_complex)
         job = Job(model.name, read, self.parcels, design, geometry_of(store))
-        self.graph = FitGraph(job, model.options_from(settings), Executor(client), label)
+        start = partial(FitGraph, executor=Executor(client), label=label)
+        self.graph = start(job, model.options_from(settings))
+        rotation = replace(job, model=ROTATION.name, read=reader(store, False))
+        self._rotation = partial(start, rotation, SamplerOptions())
 
     def posterior(self, settings: FitOptions, progress: Progress | None = None) -> Posterior:
         """Sample all voxels of the mask, in the order of `parcels.voxels`."""
         traced = [self.parcels.rows[voxel] for voxel in settings.draws]
         return self.graph.posterior(self.model.options_from(settings), traced, progress)
+
+    def maps(self, posterior: Posterior, settings: FitOptions) -> Columns:
+        """A posterior's maps, with its active voxels and their clusters' family-wise p."""
+        columns = complete(posterior.maps, self.threshold, settings.fdr, self.is_complex)
+        graph = (lambda: self.graph) if self.model.resamples else self._rotation
+        alpha = checked_alpha(settings, self.model)
+        return with_family_wise(columns, self.parcels.voxels, graph, settings, alpha)
 
 
 def fit_store(
@@ -124,10 +133,9 @@ def fit_store(
     settings = replace(settings, **changes)
     posterior = fitter.posterior(settings, progress)
     parcels, names = fitter.parcels, list(design.contrasts)
-    columns = posterior.maps
+    columns = fitter.maps(posterior, settings)
     if earlier:
         columns = _with_earlier(columns, list(new.contrasts), earlier.maps, names, parcels.voxels)
-    columns = complete(columns, fitter.threshold, settings.fdr, fitter.is_complex)
     columns |= hrfs
     columns["mean_image"] = contents.quality["mean"][tuple(parcels.voxels.T)]
     if "t2star" in contents.quality:
@@ -137,7 +145,7 @@ def fit_store(
         "unconverged_parcels": unconverged_parcels(columns, parcels, options, notes),
     }
     if settings.null_checks:
-        findings["null_check"] = start_null_check(store, new, settings, client, label)()
+        findings["null_check"] = _null_check(store, new, settings, client, label)
         notes.say(
             "null-check",
             f"Null check: surrogate regressors activated "
@@ -180,22 +188,14 @@ def _with_earlier(
     }
 
 
-def start_null_check(
-    store: Store, design: Design, settings: FitOptions, client: Any, label: str = ""
-) -> Callable[[], list[int]]:
-    """Begin a fit with surrogate regressors beside the true ones.
-
-    The function that is returned gives how many voxels each of them activates.
-    """
-    surrogates = surrogate_design(design, settings.null_checks or REPORT_NULL_CHECKS, settings.seed)
+def _null_check(
+    store: Store, design: Design, settings: FitOptions, client: Any, label: str
+) -> list[int]:
+    """How many voxels each surrogate regressor activates, when fitted beside the true ones."""
+    surrogates = surrogate_design(design, settings.null_checks or 0, settings.seed)
     settings = replace(settings, draws=())
     fitter = Fitter(store, surrogates, settings, client, f"null-{label}".rstrip("-"))
-
-    def counts() -> list[int]:
-        probability = fitter.posterior(settings).maps["probability"]
-        return declare_active(probability, fitter.threshold, settings.fdr).sum(axis=0).tolist()
-
-    return counts
+    return fitter.maps(fitter.posterior(settings), settings)["active"].sum(axis=0).tolist()
 
 
 def _check_traced(settings: FitOptions, labels: Array) -> None:

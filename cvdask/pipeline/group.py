@@ -4,6 +4,7 @@ import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -31,6 +32,7 @@ from cvdask.io.tables.cells import column_key
 from cvdask.io.tables.participants import SUBJECT, Characteristics
 from cvdask.models.group import RANDOM_EFFECTS
 from cvdask.pipeline.export import export_maps
+from cvdask.pipeline.family_wise import checked_alpha, with_family_wise
 from cvdask.pipeline.provenance import versions
 from cvdask.preprocess.parcels import parcellate
 
@@ -103,9 +105,19 @@ def group_maps(
     read = partial(_read_effects, subjects.files, subjects.conditions, conditions)
     options = RANDOM_EFFECTS.options_from(settings)
     job = Job(RANDOM_EFFECTS.name, read, parcels, design, geometry)
-    posterior = FitGraph(job, options, Executor(client), "group").posterior(options)
+    alpha = checked_alpha(settings, RANDOM_EFFECTS)
+    graph = FitGraph(job, options, Executor(client), "group")
     threshold = settings.threshold or RANDOM_EFFECTS.threshold
-    columns = complete(posterior.maps, threshold, settings.fdr, is_complex=False)
+    columns = complete(graph.posterior(options).maps, threshold, settings.fdr, is_complex=False)
+    columns = with_family_wise(columns, parcels.voxels, lambda: graph, settings, alpha)
+    rotated = list(compress(names, graph.learned_attributes()["rotated"]))
+    if rotated and settings.permutations:
+        notes.say(
+            "small-group",
+            f"Too few subjects bear on {listing(map(repr, rotated))} for flips of their signs to "
+            "reach a p of 0.05. The family-wise p is from a rotation test instead, which takes "
+            "their errors to be normal and of one size.",
+        )
     columns["mean_image"] = subjects.mean[tuple(parcels.voxels.T)]
     for name, active, effect in zip(names, columns["active"].T, columns["effect"].T, strict=True):
         if np.isnan(effect).all():
@@ -136,6 +148,9 @@ def group_maps(
         **note_attributes(notes),
         **RANDOM_EFFECTS.attributes(options),  # type: ignore[arg-type]
         **({"fdr": settings.fdr} if settings.fdr else {"threshold": threshold}),
+        "alpha": alpha,
+        "permutations": settings.permutations,
+        "rotated": json.dumps(rotated),
     }
     return build_maps(columns, names, parcels, subjects.grid, {**attributes, **recorded})
 

@@ -8,6 +8,7 @@ from cvdask.core.records import Design, Series
 from cvdask.core.settings import FitOptions, flag
 from cvdask.core.text import listing
 from cvdask.core.unused import ignore
+from cvdask.pipeline.family_wise import checked_alpha
 
 
 def check_iterations(options: SamplerOptions, notes: Notes) -> None:
@@ -54,14 +55,13 @@ def check_model(options: FitOptions, has_phase: bool, notes: Notes) -> None:
         raise InputError(
             f"The model {name} has no use for {flag(unused)}. Remove it, or give --model {users}."
         )
+    checked_alpha(options, model)
     model.check(model.options_from(options))
     if model.exact:
         idle = ["max_iterations", *["iterations"] * (not options.draws)]
         ignore(options, idle, f"the probabilities of {name} are exact, and need no chain", notes)
         if "seed" in options.given and not (options.draws or options.null_checks):
-            notes.say(
-                "seed-unused", f"--seed changes no map of {name}, only a report's null check."
-            )
+            notes.say("seed-unused", f"--seed changes no map of {name}.")
     else:
         check_iterations(options, notes)
     if not has_phase and model.data == "complex":

@@ -44,6 +44,7 @@ def provenance(
         attributes["fdr"] = settings.fdr
     else:
         attributes["threshold"] = settings.threshold or model.threshold
+    attributes |= {"alpha": settings.alpha or model.alpha, "permutations": settings.permutations}
     return attributes | model.attributes(model.options_from(settings))
 
 

@@ -35,8 +35,8 @@ def check_coverage(maps: xr.Dataset, mask: Array, target: Grid, name: str) -> No
 def resample_maps(maps: xr.Dataset, points: Array, target: Grid) -> xr.Dataset:
     """The maps at `points`, by trilinear interpolation among the voxels of their mask.
 
-    A voxel is in the mask, or active, if half of its weight is. Labels and angles can't be
-    averaged, so they are those of the nearest voxel that agrees with it on being active.
+    A voxel is in the mask, or active, if half of its weight is. Labels, angles and clusters' p
+    can't be averaged, so they are those of the nearest voxel that agrees with it on being active.
     """
     mask, corners, weights = _neighbours(maps["parcel"].values >= 0, grid_of(maps), points)
 
@@ -52,7 +52,7 @@ def resample_maps(maps: xr.Dataset, points: Array, target: Grid) -> xr.Dataset:
     variables = {}
     for name, variable in maps.data_vars.items():
         values = gather(variable)
-        if variable.dtype.kind == "f" and name != "phase":
+        if variable.dtype.kind == "f" and name not in ("phase", "p_fwe"):
             values = interpolate(values)
         else:
             choice = agreeing if values.shape == agreeing.shape else weights

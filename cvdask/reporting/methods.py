@@ -1,5 +1,6 @@
 """The methods paragraph, its references, and the command that repeats the run."""
 
+import json
 import shlex
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -29,6 +30,7 @@ REFERENCES = {
     "Kundu et al., 2012": "Kundu P, Inati SJ, Evans JW, Luh WM, Bandettini PA (2012). "
     "Differentiating BOLD and non-BOLD signals in fMRI time series using multi-echo EPI. "
     "NeuroImage 60(3), 1759–1770.",
+    "Langsrud, 2005": "Langsrud Ø (2005). Rotation tests. Statistics and Computing 15(1), 53–60.",
     "Newton et al., 2004": "Newton MA, Noueiry A, Sarkar D, Ahlquist P (2004). Detecting "
     "differential gene expression with a semiparametric hierarchical mixture method. "
     "Biostatistics 5(2), 155–176.",
@@ -66,8 +68,8 @@ def group_paragraph(mapped: Mapped, design: Mapping[str, Any]) -> str:
         sentences.append(f"The design was “{design['formula']}”, with centred covariates.")
     if len(design["rows"]) > design["subjects"]:
         sentences.append(
-            f"The {len(design['rows']):,} sessions were repeated measures, with separate errors "
-            "between and within subjects."
+            f"The {len(design['rows']):,} sessions were repeated measures. Changes within subjects "
+            "had a sandwich variance by subject, with Satterthwaite's degrees of freedom."
         )
     return " ".join([*sentences, *_inference(mapped)])
 
@@ -218,6 +220,23 @@ def _inference(mapped: Mapped) -> Iterator[str]:
         yield _sampling(mapped)
     cited = " (Newton et al., 2004)" if "fdr" in mapped.attributes else ""
     yield f"Voxels were declared active at {mapped.rule}{cited}."
+    if "p_fwe" in mapped.columns:
+        yield _family_wise(mapped)
+
+
+def _family_wise(mapped: Mapped) -> str:
+    about = mapped.attributes
+    resamples = f"{about['permutations']:,} rotations of the residuals (Langsrud, 2005)"
+    if "rotated" in about:
+        flips = f"up to {about['permutations']:,} flips of the subjects' signs"
+        if not (rotated := json.loads(about["rotated"])):
+            resamples = flips
+        elif len(rotated) < len(mapped.conditions):
+            resamples = f"{flips} or, for {quoted(rotated)}, {resamples}"
+    return (
+        "A cluster's family-wise p, over the mask and within its map, was that of its largest "
+        f"spatially filtered t value, against the largest in each of {resamples}."
+    )
 
 
 def _sampling(mapped: Mapped) -> str:
@@ -239,7 +258,7 @@ def _sampling(mapped: Mapped) -> str:
     )
 
 
-def _null_check(check: NullCheck | str) -> Iterator[str]:
+def _null_check(check: NullCheck | str | None) -> Iterator[str]:
     if isinstance(check, NullCheck):
         worst = f"at most {max(check.active):,}" if any(check.active) else "none"
         yield (

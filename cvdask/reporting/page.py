@@ -30,6 +30,7 @@ TITLES = {
     "few-subjects": ("Few subjects", "quality"),
     "timing": ("Timing", "timing"),
     "unconverged": ("Convergence", "images"),
+    "family-wise": ("Error rate", "clusters"),
     "null-check": ("Null check", "maps"),
     "phase-clusters": ("Veins or motion?", "phase"),
     "phase-alone": ("Veins or field changes", "phase"),

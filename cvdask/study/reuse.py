@@ -61,5 +61,5 @@ def reusable(unit: Unit, layout: ResultPaths, settings: Settings) -> Reusable | 
     inputs |= {"regions": fingerprint(atlas)} if atlas else {}
     parcels = int(np.max(open_reduction(layout.reduction).contents.labels)) + 1
     rule = changed & _RULE
-    same_posterior = rule <= {"threshold", "fdr"} and not settings.draws
+    same_posterior = not rule and not settings.draws
     return Reusable(layout, inputs, stores, parcels, not rule, same_posterior)

@@ -1,7 +1,12 @@
 """Each voxel's mixed-effects regression over the subjects.
 
-A subject's effect is y ~ N(x β, v + τ²), with v known or 0. τ² is Paule and Mandel's estimate, and
-the error is scaled by the residuals, as Knapp and Hartung do. With equal v, that is a t-test.
+A subject's effect is y ~ N(x β, v + τ²), with v known or 0, and τ² is Paule and Mandel's estimate.
+That model weighs the subjects. The error comes from their residuals, as Knapp and Hartung's does,
+and each group of subjects gives its own share of it, as in Welch's test. With one group and equal
+v, that is a t-test.
+
+A contrast that changes within subjects has a sandwich variance, with one residual for each subject.
+So it holds whether or not the subjects' slopes differ, and however many maps each has.
 """
 
 from dataclasses import dataclass
@@ -9,9 +14,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvdask.core.group import GroupDesign, Stratum
-from cvdask.core.records import Array, Columns
+from cvdask.core.records import Array, Columns, join_columns
 
-NOISE_MAPS = 32
+FOLDS = 32
+"""More subjects than this are added up into so many samples."""
+_BLOCK_VALUES = 2_000_000
 _ROUNDS = 5
 _RIDGE = 1e-10
 _TINY = 1e-100
@@ -19,46 +26,122 @@ _TINY = 1e-100
 
 @dataclass(frozen=True, eq=False)
 class _Part:
-    """What one stratum adds to each contrast."""
+    """The regression in one stratum."""
 
+    stratum: Stratum
     estimate: Array
-    variance: Array
-    """(voxel, contrast); NaN where the subjects with data can't give it."""
+    """(voxel, contrast) its share of each; NaN where the subjects with data can't give it."""
     least_variance: Array
     """(voxel, contrast) what the subjects' own variances alone would give."""
-    dof: Array
     spread: Array
     """(voxel, 1) τ."""
-    noise: Array
-    """(voxel, contrast, combination) the residuals, weighted as the estimate weighs the data."""
+    influence: Array
+    """(voxel, contrast, combination) the estimate's weights on values of unit variance."""
+    residuals: Array
+    """(voxel, combination) in those units."""
+    design: Array
+    """(voxel, combination, rank) an orthonormal basis of the weighted design."""
+
+    def by_subject(self, values: Array, count: int, axis: int = -1) -> Array:
+        """Sums over each of `count` subjects' combinations."""
+        members = 1.0 * (self.stratum.subjects[:, None] == np.arange(count))
+        return np.moveaxis(np.moveaxis(values, axis, -1) @ members, -1, axis)
 
 
 def estimate(effect: Array, variance: Array, design: GroupDesign) -> Columns:
-    """(voxel, contrast) statistics from (voxel, row) values, which are NaN where there are none."""
-    present = np.isfinite(effect) & np.isfinite(variance)
-    effect = np.where(present, effect, np.nan)
-    parts = [_regress(effect, variance, stratum) for stratum in design.strata]
-    total = np.sum([part.variance for part in parts], axis=0)
-    known = total > 0
-    # Satterthwaite's degrees of freedom, for a contrast that draws on both strata.
-    shares = [(part.variance / np.where(known, total, 1)) ** 2 / part.dof for part in parts]
-    noise = np.concatenate([part.noise for part in parts], axis=2)
-    if noise.shape[2] > NOISE_MAPS:
-        noise = noise @ (np.arange(noise.shape[2])[:, None] % NOISE_MAPS == np.arange(NOISE_MAPS))
-    noise /= np.linalg.norm(noise, axis=2, keepdims=True) + _TINY
-    spread = np.where(parts[0].variance > 0, parts[0].spread, parts[-1].spread)
-    absent = np.zeros((design.subject_count, len(effect)), bool)
+    """(voxel, contrast) statistics from (voxel, row) values, which are NaN where there are none.
+
+    `noise_maps` are the subjects' residuals, weighted as the estimate weighs the data. `samples`
+    are those that would be left if the contrast were 0, and add up to `estimate / sample_size`.
+    """
+    rows, columns = design.matrix.shape
+    size = rows * max(len(design.contrasts), columns) * (columns if design.is_repeated else 1)
+    step = max(_BLOCK_VALUES // size, 1)
+    blocks = (slice(first, first + step) for first in range(0, len(effect), step))
+    return join_columns([_estimate(effect[block], variance[block], design) for block in blocks])
+
+
+def null_covariances(design: GroupDesign) -> list[tuple[Array, Array]]:
+    """For each contrast, the covariance of its `samples` and their shares of a true effect.
+
+    These are what the design alone gives, with every subject present and all alike.
+    """
+    count, found = min(design.subject_count, FOLDS), []
+    for at in range(len(design.contrasts)):
+        covariance, sizes = np.zeros((count, count)), np.zeros(count)
+        for stratum in design.strata:
+            weights = stratum.basis @ stratum.contrasts[at]
+            folded = weights * (stratum.subjects % FOLDS == np.arange(count)[:, None])
+            fitted = folded @ stratum.basis
+            covariance += folded @ folded.T - fitted @ fitted.T
+            sizes += (folded**2).sum(axis=1)
+        shares = sizes / sizes.sum()
+        found.append((covariance / sizes.sum() + np.outer(shares, shares), shares))
+    return found
+
+
+def _estimate(effect: Array, variance: Array, design: GroupDesign) -> Columns:
+    present, count = np.isfinite(effect) & np.isfinite(variance), design.subject_count
+    parts = [_regress(np.where(present, effect, np.nan), variance, s) for s in design.strata]
+    value = np.sum([part.estimate for part in parts], axis=0)
+    # (voxel, contrast, subject): each one's variance under the model, and its residual.
+    sizes = sum(part.by_subject(part.influence**2, count) for part in parts)
+    scores = sum(part.by_subject(part.influence * part.residuals[:, None], count) for part in parts)
+    total, dof = _variance(parts, np.asarray(sizes), np.asarray(scores), design)
+    known = np.isfinite(value) & (total > 0)
+    value, shares = np.where(known, value, 0), sizes / (np.sum(sizes, 2, keepdims=True) + _TINY)
+    folds = 1.0 * (np.arange(count)[:, None] % FOLDS == np.arange(min(count, FOLDS)))
+    noise, samples = (
+        x @ folds * known[..., None] for x in (scores, scores + shares * value[..., None])
+    )
+    noise_size, sample_size = (np.linalg.norm(x, axis=2, keepdims=True) for x in (noise, samples))
+    absent = np.zeros((count, len(effect)), bool)
     np.logical_or.at(absent, design.subjects, ~present.T)
-    subjects = (~absent).sum(axis=0)
     return {
-        "estimate": np.where(known, np.sum([part.estimate for part in parts], axis=0), 0),
+        "estimate": value,
         "variance": np.where(known, total, 0),
         "least_variance": np.sum([part.least_variance for part in parts], axis=0),
-        "dof": known / np.where(known, np.sum(shares, axis=0), 1),
-        "spread": spread,
-        "subjects": np.broadcast_to(subjects[:, None], known.shape),
-        "noise_maps": np.rint(127 * noise * known[..., None]).astype(np.int8),
+        "dof": np.where(known, dof, 0),
+        "spread": np.where(
+            parts[0].stratum.contrasts.any(axis=1), parts[0].spread, parts[-1].spread
+        ),
+        "subjects": np.broadcast_to((~absent).sum(axis=0)[:, None], known.shape),
+        "noise_maps": np.rint(127 * noise / (noise_size + _TINY)).astype(np.int8),
+        "samples": (samples / (sample_size + _TINY)).astype(np.float16),
+        "sample_size": sample_size[..., 0],
     }
+
+
+def _variance(
+    parts: list[_Part], sizes: Array, scores: Array, design: GroupDesign
+) -> tuple[Array, Array]:
+    """The (voxel, contrast) variance and Satterthwaite's degrees of freedom; NaN if unknown.
+
+    In each group of subjects, the model's variance is scaled by the squared residuals that are
+    seen over those that are expected. Subjects have a `weight` in both sums.
+    """
+    count, first = design.subject_count, parts[0]
+    weight = np.ones_like(sizes)
+    seen = weight * first.by_subject(first.residuals**2, count)[:, None]
+    present = first.design.any(axis=2) | (first.residuals != 0)
+    expected = weight * first.by_subject(present - (first.design**2).sum(axis=2), count)[:, None]
+    within = np.any([p.stratum.contrasts.any(axis=1) & p.stratum.is_within for p in parts], axis=0)
+    if within.any():
+        weight[:, within], seen[:, within] = sizes[:, within], scores[:, within] ** 2
+        expected[:, within] = sizes[:, within]
+        for part in parts:
+            fitted = part.influence[:, within, :, None] * part.design[:, None]
+            expected[:, within] -= (part.by_subject(fitted, count, axis=2) ** 2).sum(axis=3)
+    groups = 1.0 * (design.variance_groups[:, None] == np.unique(design.variance_groups))
+    size, seen, spread, weight, expected = (
+        x @ groups for x in (sizes, seen, expected * weight, weight, expected)
+    )
+    needed, measured = size > 1e-12 * size.sum(axis=2, keepdims=True), expected > 1e-6 * weight
+    expected = np.where(measured, expected, 1)
+    shares = np.where(needed, np.where(measured, size * seen / expected, np.nan), 0)
+    total = shares.sum(axis=2)
+    relative = shares / (total[..., None] + _TINY)
+    return total, 1 / np.maximum((relative**2 * spread / expected**2).sum(axis=2), _TINY)
 
 
 def _regress(effect: Array, variance: Array, stratum: Stratum) -> _Part:
@@ -67,12 +150,15 @@ def _regress(effect: Array, variance: Array, stratum: Stratum) -> _Part:
     present = np.isfinite(y)
     y, v, basis = np.where(present, y, 0), np.where(present, v, 0), stratum.basis
     count = present.sum(axis=1, keepdims=True)
+
+    def variances(inverse: Array) -> Array:
+        return np.vecdot(stratum.contrasts @ inverse, stratum.contrasts)
+
     # The subjects that are missing at a voxel may take a column of the design with them.
     plain = _inverse(1.0 * present, basis)
     dof = count - np.rint(basis.shape[1] - _RIDGE * np.trace(plain, axis1=1, axis2=2))[:, None]
-    lost = _RIDGE * np.einsum("cr,vrs,cs->vc", stratum.contrasts, plain, stratum.contrasts)
     size = (stratum.contrasts**2).sum(axis=1)
-    usable, dof = (dof > 0) & (lost < 1e-4 * size), np.maximum(dof, 1)
+    usable, dof = (dof > 0) & (_RIDGE * variances(plain) < 1e-4 * size), np.maximum(dof, 1)
 
     between = np.full_like(dof, _TINY)
     rounds = _ROUNDS if v.any() else 1
@@ -80,11 +166,9 @@ def _regress(effect: Array, variance: Array, stratum: Stratum) -> _Part:
         weight = present / (v + between)
         typical = weight.sum(axis=1, keepdims=True) / np.maximum(count, 1) + _TINY
         weight /= typical
-        inverse = _inverse(weight, basis)
+        inverse = _inverse(weight, basis) if v.any() else plain
         if left == rounds - 1:  # τ is still 0.
-            least = (
-                np.einsum("cr,vrs,cs->vc", stratum.contrasts, inverse, stratum.contrasts) / typical
-            )
+            least = variances(inverse) / typical
         coefficients = np.einsum("vrs,vs->vr", inverse, (weight * y) @ basis)
         residuals = y - coefficients @ basis.T
         scatter = (weight * residuals**2).sum(axis=1, keepdims=True) / dof
@@ -94,21 +178,19 @@ def _regress(effect: Array, variance: Array, stratum: Stratum) -> _Part:
             between = np.maximum(between + (scatter - 1 / typical) * scatter / slope, _TINY)
     # Identical maps leave only rounding error, which is no measure of anything.
     usable &= scatter * dof > 1e-14 * (weight * y**2).sum(axis=1, keepdims=True)
-    solved = stratum.contrasts @ inverse
+    root, deviation = np.sqrt(weight), np.sqrt(scatter) + _TINY
+    influence = stratum.contrasts @ inverse @ basis.T * (root * deviation)[:, None]
     return _Part(
-        estimate=coefficients @ stratum.contrasts.T,
-        variance=np.where(
-            usable | (size == 0), scatter * (solved * stratum.contrasts).sum(2), np.nan
-        ),
+        stratum,
+        estimate=np.where(usable | (size == 0), coefficients @ stratum.contrasts.T, np.nan),
         least_variance=np.where(usable, least, 0),
-        dof=dof,
         spread=np.sqrt(between),
-        noise=solved @ basis.T * (weight * residuals)[:, None],
+        influence=influence * usable[..., None],
+        residuals=root * residuals / deviation,
+        design=root[..., None] * (basis @ np.linalg.cholesky((inverse + inverse.mT) / 2)),
     )
 
 
 def _inverse(weight: Array, basis: Array) -> Array:
     """(voxel, rank, rank) inverses of the normal equations."""
-    rank = basis.shape[1]
-    products = weight @ (basis[:, :, None] * basis[:, None]).reshape(len(basis), -1)
-    return np.linalg.inv(products.reshape(-1, rank, rank) + _RIDGE * np.eye(rank))
+    return np.linalg.inv((basis.T * weight[:, None]) @ basis + _RIDGE * np.eye(basis.shape[1]))

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from cvdask.core.fields import choice, one
+from cvdask.core.model import Model
 from cvdask.core.variables import Variable
 from cvdask.models import WANG_2023
 from cvdask.models.spatial.options import EffectOptions, SpatialModel, counted_change
@@ -64,4 +65,14 @@ POLAR = SpatialModel(
     reduces=True,
     revision=3,
 )
-MODELS = [POLAR]
+ROTATION = Model(
+    name="rotation",
+    code="cvdask.models.polar.rotation",
+    methods=lambda fit: "",
+    data="magnitude",
+    learns=True,
+    resamples=True,
+    selectable=False,
+)
+"""The test alone, for the clusters of a model that has none."""
+MODELS = [POLAR, ROTATION]

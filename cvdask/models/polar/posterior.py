@@ -6,15 +6,16 @@ import numpy as np
 
 from cvdask.core.records import Array, Columns, Learned, Posterior, Region
 from cvdask.models.convergence import schedule
-from cvdask.models.polar import joint
+from cvdask.models.polar import joint, rotation
 from cvdask.models.polar.echoes import separate, summarise
+from cvdask.models.polar.rotation import resample
 from cvdask.models.polar.spectrum import PolarPlan, plan
 from cvdask.models.polar.tie import with_phase
 from cvdask.models.seeding import chain_seed
 from cvdask.models.spatial import posterior as spatial
 from cvdask.models.spatial.options import EffectOptions
 
-__all__ = ["learn", "plan", "sample", "summarise"]
+__all__ = ["learn", "plan", "resample", "sample", "summarise"]
 
 _NOISE_MAPS = ("rho_real", "rho_imag", "noise_variance")
 
@@ -25,12 +26,16 @@ def learn(region: Region, plan: PolarPlan, options: EffectOptions) -> Learned:
     statistics = statistics | {f"own_{name}": statistics[name] for name in ("estimate", "error")}
     if plan.is_test.any():
         statistics = joint.as_scores(statistics, _test_maps(region, plan))
-    attributes = {}
-    if statistics["z"].shape[1] > len(plan.is_test):
+    attributes, maps = {}, statistics["z"].shape[1]
+    if maps > len(plan.is_test):
         statistics, attributes["phase_tie"] = with_phase(
             statistics, region.voxels, plan.geometry, plan.is_test
         )
-    return replace(spatial.learn(statistics, region.voxels, plan.geometry), attributes=attributes)
+    learned = replace(
+        spatial.learn(statistics, region.voxels, plan.geometry), attributes=attributes
+    )
+    tests = rotation.tests(statistics, range(0, maps, maps // len(plan.is_test)))
+    return spatial.with_tests(learned, tests, region.voxels, plan.geometry)
 
 
 def _test_maps(region: Region, plan: PolarPlan) -> Array:

@@ -45,15 +45,8 @@ def measure(
     own = np.ones((len(scores), 2 + noise_maps.shape[1]), np.float32, order="F")
     own[:, 1], own[:, 2:] = scores, noise_maps
     own[:, 2:] /= np.sqrt(_dots(own[:, 2:], own[:, 2:]))[:, None] + 1e-20
-    inner, outer = (smoother.sums(own, width) for width in _SHELLS)
-    outer -= inner
-    inner -= own
+    inner, outer, mass = _shells(own, smoother)
     shells = own, inner, outer
-    mass = np.maximum(np.column_stack([shell[:, 0] for shell in shells]), _FLOOR**2)
-    # A shell that has no voxel to speak of holds only rounding error.
-    share = (mass > _FLOOR) / mass
-    inner *= share[:, 1:2]
-    outer *= share[:, 2:]
     shared = _shared_noise(own, inner, smoother) if remove_patterns else np.zeros(own.shape[1] - 2)
     weights = np.r_[0, 1, -shared].astype(np.float32)
     values = np.column_stack([shell @ weights for shell in shells])
@@ -67,6 +60,29 @@ def measure(
     covariance[:, 0] = 1
     covariance[:, [3, 5]] += _FLOOR
     return Features(values, covariance / scale, 4 * float(np.median(covariance[:, 5])))
+
+
+def shell_means(maps: Array, smoother: Smoother) -> Array:
+    """(3, voxel, map): (voxel, map) values, and their means over each voxel's two shells."""
+    own = np.ones((len(maps), 1 + maps.shape[1]), np.float32, order="F")
+    own[:, 1:] = maps
+    return np.array([own, *_shells(own, smoother)[:2]])[..., 1:]
+
+
+def _shells(own: Array, smoother: Smoother) -> tuple[Array, Array, Array]:
+    """The means of the inner and of the outer shell, and the (voxel, 3) weights of all three.
+
+    The first column of `own` holds ones.
+    """
+    inner, outer = (smoother.sums(own, width) for width in _SHELLS)
+    outer -= inner
+    inner -= own
+    mass = np.maximum(np.column_stack([shell[:, 0] for shell in (own, inner, outer)]), _FLOOR**2)
+    # A shell that has no voxel to speak of holds only rounding error.
+    share = (mass > _FLOOR) / mass
+    inner *= share[:, 1:2]
+    outer *= share[:, 2:]
+    return inner, outer, mass
 
 
 def _dots(first: Array, second: Array) -> Array:

@@ -32,6 +32,8 @@ class SpatialModel(Model):
 
     options: type[SamplerOptions] = EffectOptions
     threshold: float = 0.7
+    alpha: float = 0.05
+    resamples: bool = True
     learns: bool = True
     exact: bool = True
 

@@ -3,11 +3,13 @@
 Arrays have the axes (voxel, map), where a map is one contrast on one axis of the complex plane.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from cvdask.core.records import Array, Columns, Geometry, Learned, Region
+from cvdask.models.spatial import resampling
 from cvdask.models.spatial.components import components
 from cvdask.models.spatial.features import measure
 from cvdask.models.spatial.kernels import evaluate, summarise
@@ -77,6 +79,34 @@ def learn(
     unit = np.divide(estimate, scores, out=error.copy(), where=np.abs(scores) > _NOT_ZERO)
     found_all = {"features": values, "covariance": covariance, "unit": unit, "image": image}
     return Learned(weights, kept | found_all)
+
+
+def with_tests(
+    learned: Learned,
+    tests: Iterable[tuple[Array, resampling.Scheme]],
+    voxels: Array,
+    geometry: Geometry,
+    *,
+    matched: bool = True,
+) -> Learned:
+    """Add what `resample` needs, from each contrast's (voxel, sample) values and their scheme."""
+    places = voxels[:, geometry.grid.slice_axis] * geometry.by_slice
+    images = [np.flatnonzero(places == place) for place in np.unique(places)]
+    smoothers = [Smoother(voxels[rows], geometry.grid.voxel_size) for rows in images]
+    columns, schemes = {}, []
+    for at, (samples, scheme) in enumerate(tests):
+        schemes.append(scheme)
+        values = columns[f"samples_{at}"] = np.empty((len(voxels), 3, scheme.samples), np.float16)
+        for rows, smoother in zip(images, smoothers, strict=True):
+            values[rows] = resampling.filtered(samples[rows], smoother, matched)
+    return replace(learned, statistics=(learned.statistics or {}) | columns, tests=schemes)
+
+
+def resample(region: Region, at: int, count: int, two_sided: bool) -> tuple[Array, Array]:
+    """`resampling.resample` of one contrast in one parcel."""
+    return resampling.resample(
+        region.statistics[f"samples_{at}"], region.tests[at], count, two_sided
+    )
 
 
 def least_sizes(region: Region, given: Array | float | None) -> Array:
