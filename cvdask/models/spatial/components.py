@@ -38,6 +38,14 @@ class Components:
     weight: Array
     """(component,) before any is learned. Those of the responses sum to 1."""
 
+    def gaps(self, gap: float) -> Array:
+        """(component,) the size below which its own effect may not lie, if responses have a `gap`.
+
+        It does not bind those with no effect of their own, nor the two next to nothing in size.
+        """
+        is_response = (self.mean[:, 0] != 0) & (np.abs(self.mean).max(axis=1) > 1.01 * SIZES[1])
+        return np.float32(gap) * is_response
+
 
 @cache
 def components() -> Components:

@@ -9,6 +9,7 @@ from cvdask.numerics.jit import inlined, kernel
 
 _NEGLIGIBLE = -22.0
 """A component this many nats below a voxel's best adds nothing that float32 would keep."""
+_PEAK = (2 * np.pi) ** -0.5
 
 
 def evaluate(values: Array, covariance: Array) -> Array:
@@ -23,13 +24,20 @@ def evaluate(values: Array, covariance: Array) -> Array:
     return found
 
 
-def summarise(found: Array, weight: Array, least: Array) -> Array:
+def beyond(mean: Array, variance: Array, gaps: Array) -> Array:
+    """The chance that a (component, voxel) normal effect lies outside its component's gap."""
+    out = np.ones(mean.shape, np.float32)
+    _beyond(np.ascontiguousarray(mean), np.ascontiguousarray(variance), gaps, out)
+    return out
+
+
+def summarise(found: Array, weight: Array, gaps: Array, least: Array) -> Array:
     """(4, voxel) posterior summaries of the own effect, from what `evaluate` has `found`.
 
     They are the chance that it is above `least`, and below minus `least`; its mean; and its SD.
     """
     sums = np.zeros((5, len(least)), np.float32)
-    _summarise(*found, np.log(weight, dtype=np.float32), least.astype(np.float32), sums)
+    _summarise(*found, np.log(weight, dtype=np.float32), gaps, least.astype(np.float32), sums)
     above, below, mean, square = sums[1:] / sums[0].astype(float)
     return np.array([above.clip(0, 1), below.clip(0, 1), mean, np.abs(square - mean**2) ** 0.5])
 
@@ -67,8 +75,19 @@ def _normal_cdf(x: float) -> float:
 
 
 @kernel
+def _beyond(mean: Array, var: Array, gaps: Array, out: Array) -> None:
+    for k in range(len(gaps)):
+        centre, spread, row, gap = mean[k], var[k], out[k], gaps[k]
+        for v in range(len(row) * (gap > 0)):
+            scale = f32(1) / np.sqrt(spread[v] + f32(1e-10))
+            row[v] = _normal_cdf((centre[v] - gap) * scale) + _normal_cdf(
+                (-centre[v] - gap) * scale
+            )
+
+
+@kernel
 def _summarise(
-    logs: Array, mean: Array, var: Array, prior: Array, least: Array, sums: Array
+    logs: Array, mean: Array, var: Array, prior: Array, gaps: Array, least: Array, sums: Array
 ) -> None:
     best = logs[0] + prior[0]
     for k in range(1, len(logs)):
@@ -84,12 +103,25 @@ def _summarise(
             wanted += part[v] > f32(_NEGLIGIBLE)
         if not wanted:
             continue
+        gap = gaps[k]
         for v in range(len(best)):
             part[v] = exp(max(part[v], f32(2 * _NEGLIGIBLE)))
+        for v in range(len(best) * (gap == 0)):
             total[v] += part[v]
             first[v] += part[v] * centre[v]
             second[v] += part[v] * (centre[v] * centre[v] + spread[v])
+        for v in range(len(best) * (gap > 0)):  # The moments of the two tails that are left.
+            m, s = centre[v], np.sqrt(spread[v] + f32(1e-10))
+            a, b = (m - gap) / s, (-m - gap) / s
+            up, down = (
+                s * f32(_PEAK) * exp(f32(-0.5) * a * a),
+                s * f32(_PEAK) * exp(f32(-0.5) * b * b),
+            )
+            mass = _normal_cdf(a) + _normal_cdf(b)
+            total[v] += part[v] * mass
+            first[v] += part[v] * (m * mass + up - down)
+            second[v] += part[v] * ((m * m + s * s) * mass + (gap + m) * up + (gap - m) * down)
         for v in range(len(best)):
-            scale = f32(1) / np.sqrt(spread[v] + f32(1e-10))
-            above[v] += part[v] * _normal_cdf((centre[v] - least[v]) * scale)
-            below[v] += part[v] * _normal_cdf((-centre[v] - least[v]) * scale)
+            scale, bound = f32(1) / np.sqrt(spread[v] + f32(1e-10)), max(least[v], gap)
+            above[v] += part[v] * _normal_cdf((centre[v] - bound) * scale)
+            below[v] += part[v] * _normal_cdf((-centre[v] - bound) * scale)

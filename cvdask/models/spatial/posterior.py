@@ -7,14 +7,14 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import ndtr, ndtri
 
 from cvdask.core.records import Array, Columns, Geometry, Learned, Region
 from cvdask.models.spatial import resampling
-from cvdask.models.spatial.components import components
 from cvdask.models.spatial.features import measure
-from cvdask.models.spatial.kernels import evaluate, summarise
+from cvdask.models.spatial.kernels import beyond, evaluate, summarise
 from cvdask.models.spatial.options import LEAST_ERRORS
-from cvdask.models.spatial.prior import learn_weights
+from cvdask.models.spatial.prior import Prior, learn_prior
 from cvdask.models.spatial.smoothing import Smoother
 
 _BLOCK = 128
@@ -65,8 +65,8 @@ def learn(
     places = voxels[:, geometry.grid.slice_axis] * geometry.by_slice
     slices, image = np.unique(places, return_inverse=True)
     values, covariance = (np.empty((*scores.shape, size), np.float32) for size in (3, 6))
-    weights = np.empty((len(slices), scores.shape[1], len(components().weight)), np.float32)
-    for number in range(len(slices)):
+    priors: list[list[Prior]] = [[] for _ in slices]
+    for number, own in enumerate(priors):
         rows = np.flatnonzero(image == number)
         smoother = Smoother(voxels[rows], geometry.grid.voxel_size)
         for at in range(scores.shape[1]):
@@ -74,11 +74,11 @@ def learn(
                 scores[rows, at], statistics["noise_maps"][rows, at], smoother, remove_patterns
             )
             values[rows, at], covariance[rows, at] = found.values, found.covariance
-            weights[number, at] = learn_weights(replace(found, patch=patch_share * found.patch))
+            own.append(learn_prior(replace(found, patch=patch_share * found.patch)))
     # One unit of a score is a standard error, or more where t is far out in its tail.
     unit = np.divide(estimate, scores, out=error.copy(), where=np.abs(scores) > _NOT_ZERO)
     found_all = {"features": values, "covariance": covariance, "unit": unit, "image": image}
-    return Learned(weights, kept | found_all)
+    return Learned(priors, kept | found_all)
 
 
 def with_tests(
@@ -121,27 +121,36 @@ def posterior(region: Region, least: Array) -> Effects:
     columns = region.statistics
     unit = columns["unit"]
     found = np.empty((4, *unit.shape))
-    for at, weight in enumerate(region.learned[columns["image"][0]]):
+    for at, prior in enumerate(region.learned[columns["image"][0]]):
         for first in range(0, len(unit), _BLOCK):
             rows = np.s_[first : first + _BLOCK, at]
             each = evaluate(columns["features"][rows], columns["covariance"][rows])
-            found[:, *rows] = summarise(each, weight, least[rows] / unit[rows])
+            found[:, *rows] = summarise(each, prior.weight, prior.gaps, least[rows] / unit[rows])
     return Effects(found[0], found[1], found[2] * unit, found[3] * columns["error"])
 
 
 def draw(region: Region, at: int, count: int, rng: np.random.Generator) -> Array:
     """(traced voxel, draw) independent draws of the effects of the map `at`."""
     columns, rows = region.statistics, (region.traced, at)
-    weight = region.learned[columns["image"][0], at]
+    prior = region.learned[columns["image"][0]][at]
     each = evaluate(columns["features"][rows], columns["covariance"][rows])
-    draws, centre = np.empty((len(region.traced), count)), np.empty((len(region.traced), 1))
+    draws, outside = np.empty((len(region.traced), count)), beyond(each[1], each[2], prior.gaps)
+    centre = summarise(each, prior.weight, prior.gaps, np.ones(len(draws)))[2][:, None]
     for voxel, (logs, mean, variance) in enumerate(zip(*each.mT, strict=True)):
-        chances = weight * np.exp(logs - logs.max(), dtype=float)
-        chances /= chances.sum()
-        chosen, centre[voxel] = rng.choice(len(chances), count, p=chances), chances @ mean
-        draws[voxel] = rng.normal(mean[chosen], np.sqrt(variance[chosen]))
+        chances = prior.weight * outside[:, voxel] * np.exp(logs - logs.max(), dtype=float)
+        chosen = rng.choice(len(chances), count, p=chances / chances.sum())
+        draws[voxel] = _outside(mean[chosen], np.sqrt(variance[chosen]), prior.gaps[chosen], rng)
     unit, error = (columns[name][rows][:, None] for name in ("unit", "error"))
     return centre * unit + (draws - centre) * error
+
+
+def _outside(mean: Array, sd: Array, gap: Array, rng: np.random.Generator) -> Array:
+    """Normal draws that are no nearer to 0 than `gap`, by inverting the two tails."""
+    below, above = (ndtr((sign * mean - gap) / (sd + 1e-20), dtype=float) for sign in (-1, 1))
+    place = (1 - rng.random(len(mean))) * (below + above)
+    is_below = place <= below
+    depth = ndtri(np.clip(np.where(is_below, place, place - below), 1e-300, 1 - 1e-16))
+    return mean + sd * np.where(is_below, depth, -depth)
 
 
 def exact(probability: Array, chains: int) -> Columns:

@@ -1,11 +1,13 @@
 """Empirical Bayes: the weights of the prior's components, learned from the whole mask by EM."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from cvdask.core.records import Array
 from cvdask.models.spatial.components import SIZES, components
 from cvdask.models.spatial.features import Features
-from cvdask.models.spatial.kernels import evaluate
+from cvdask.models.spatial.kernels import beyond, evaluate
 
 _SAMPLE = 5000
 _ROUNDS = 30
@@ -13,21 +15,60 @@ _PRIOR_VOXELS = 5.0
 """Before it is seen, a map is expected to have this many responding voxels, and as many quiet."""
 _BLUR = 0.05
 """The share of its weight that each size hands to its neighbours in a round (smoothed EM)."""
+_GAPS = (1.6, 2.3, 3.2, 4.5)
+"""The least effects of a responding voxel that are tried in turn, in standard errors."""
+_LEAST_OUTSIDE = 0.02
+"""A component with less than this outside the gap is dropped."""
+_VOXELS_PER_NAT = 400
+"""A gap must gain a nat for each patch of noise, and another for so many responding voxels. The
+components fit no real map exactly, and in a large one any change of them gains something."""
 
 
-def learn_weights(features: Features) -> Array:
-    """The (component,) weights of one map."""
+@dataclass(frozen=True, eq=False)
+class Prior:
+    """One map's."""
+
+    weight: Array
+    """(component,) each over the share of the component that lies outside its gap."""
+    gaps: Array
+    """(component,) as in `Components.gaps`."""
+
+
+def learn_prior(features: Features) -> Prior:
+    """The weights, and the gap if the responses end at a sharp edge.
+
+    Where they do, no voxel has a small effect. A prior that fades cannot say so, and takes the
+    voxels beside the edge for faint responses.
+    """
     rows, counts = _sample(features)
-    logs = evaluate(features.values[rows], features.covariance[rows])[0]
+    logs, mean, variance = evaluate(features.values[rows], features.covariance[rows])
     logs -= logs.max(axis=0)
     # The floor keeps later products clear of subnormal numbers, which are slow.
-    ratios = np.exp(np.maximum(logs, -35, out=logs), out=logs)
-    prior = _PRIOR_VOXELS * components().weight
+    ratios, parts = np.exp(np.maximum(logs, -35, out=logs), out=logs), components()
+    weight, fading = _weights(ratios, counts, features.patch, np.ones(len(ratios), bool))
+    responding = counts.sum() * (weight @ parts.gaps(1))
+    margin = features.patch * (1 + responding / _VOXELS_PER_NAT)
+    found, best = Prior(weight, parts.gaps(0)), fading + margin
+    for gaps in map(parts.gaps, _GAPS):
+        outside = beyond(parts.mean[:, :1], parts.covariance[:, :1], gaps)[:, 0]
+        kept, outside = outside > _LEAST_OUTSIDE, np.maximum(outside, _LEAST_OUTSIDE)
+        cut = np.maximum(beyond(mean, variance, gaps) * ratios, 1e-15) * (kept / outside)[:, None]
+        weight, likelihood = _weights(cut, counts, features.patch, kept)
+        if likelihood > best:
+            found, best = Prior(np.maximum(weight / outside, 1e-30), gaps), likelihood
+        elif likelihood < best - 2 * margin:
+            break
+    return found
+
+
+def _weights(ratios: Array, counts: Array, patch: float, kept: Array) -> tuple[Array, float]:
+    """EM on (component, voxel) likelihoods. Returns the weights and their log likelihood."""
+    prior = _PRIOR_VOXELS * components().weight * kept
     prior[0] = _PRIOR_VOXELS
     weight = prior / prior.sum()
     # A patch of noise would vote for its own size, so each size gives up that many voxels: more
     # if it is small, as noise reaches it over a wider area. The two smallest are next to nothing.
-    by_chance = features.patch * (1 + 0.5 / SIZES[:, None] ** 2)
+    by_chance = patch * (1 + 0.5 / SIZES[:, None] ** 2)
     by_chance[:2] = 0
     for _ in range(_ROUNDS):
         found = weight * (ratios @ (counts / (weight @ ratios)))
@@ -36,8 +77,9 @@ def learn_weights(features: Features) -> Array:
         flow = _BLUR * np.diff(by_size, axis=1)
         by_size[:, :-1] += flow
         by_size[:, 1:] -= flow
-        weight = (found + prior) / (found + prior).sum()
-    return weight
+        found = found * kept + prior
+        weight = found / found.sum()
+    return weight, float(np.log(weight @ ratios, dtype=float) @ counts)
 
 
 def _sample(features: Features) -> tuple[Array, Array]:
