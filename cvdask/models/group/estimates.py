@@ -117,31 +117,43 @@ def _variance(
 ) -> tuple[Array, Array]:
     """The (voxel, contrast) variance and Satterthwaite's degrees of freedom; NaN if unknown.
 
-    In each group of subjects, the model's variance is scaled by the squared residuals that are
-    seen over those that are expected. Subjects have a `weight` in both sums.
+    `sizes` are the subjects' shares of the model's variance, and `scores` their residuals.
     """
-    count, first = design.subject_count, parts[0]
-    weight = np.ones_like(sizes)
-    seen = weight * first.by_subject(first.residuals**2, count)[:, None]
-    present = first.design.any(axis=2) | (first.residuals != 0)
-    expected = weight * first.by_subject(present - (first.design**2).sum(axis=2), count)[:, None]
+    groups = 1.0 * (design.variance_groups[:, None] == np.unique(design.variance_groups))
+    size = sizes @ groups
+    inflation, dof = (np.repeat(x[:, None], size.shape[1], 1) for x in _by_group(parts[0], groups))
     within = np.any([p.stratum.contrasts.any(axis=1) & p.stratum.is_within for p in parts], axis=0)
     if within.any():
-        weight[:, within], seen[:, within] = sizes[:, within], scores[:, within] ** 2
-        expected[:, within] = sizes[:, within]
-        for part in parts:
-            fitted = part.influence[:, within, :, None] * part.design[:, None]
-            expected[:, within] -= (part.by_subject(fitted, count, axis=2) ** 2).sum(axis=3)
-    groups = 1.0 * (design.variance_groups[:, None] == np.unique(design.variance_groups))
-    size, seen, spread, weight, expected = (
-        x @ groups for x in (sizes, seen, expected * weight, weight, expected)
-    )
-    needed, measured = size > 1e-12 * size.sum(axis=2, keepdims=True), expected > 1e-6 * weight
-    expected = np.where(measured, expected, 1)
-    shares = np.where(needed, np.where(measured, size * seen / expected, np.nan), 0)
+        inflation[:, within], dof[:, within] = _sandwich(parts, within, sizes, scores, groups)
+    needed = size > 1e-12 * size.sum(axis=2, keepdims=True)
+    shares = np.where(needed, np.where(dof > 1e-3, size * inflation, np.nan), 0)
     total = shares.sum(axis=2)
     relative = shares / (total[..., None] + _TINY)
-    return total, 1 / np.maximum((relative**2 * spread / expected**2).sum(axis=2), _TINY)
+    return total, 1 / np.maximum((relative**2 / np.maximum(dof, 1e-3)).sum(axis=2), _TINY)
+
+
+def _by_group(part: _Part, groups: Array) -> tuple[Array, Array]:
+    """Each (voxel, group)'s residual variance over the model's, and its degrees of freedom."""
+    present, members = (
+        part.design.any(axis=2) | (part.residuals != 0),
+        groups[part.stratum.subjects],
+    )
+    dof = (present - (part.design**2).sum(axis=2)) @ members
+    return part.residuals**2 @ members / np.maximum(dof, _TINY), dof
+
+
+def _sandwich(
+    parts: list[_Part], chosen: Array, sizes: Array, scores: Array, groups: Array
+) -> tuple[Array, Array]:
+    """The same for the `chosen` contrasts, with each subject corrected for its leverage (CR2)."""
+    sizes, left = sizes[:, chosen], sizes[:, chosen]
+    for part in parts:
+        fitted = part.influence[:, chosen, :, None] * part.design[:, None]
+        left = left - (part.by_subject(fitted, len(groups), axis=2) ** 2).sum(axis=3)
+    factors, size = sizes / np.where(left > 1e-6 * sizes, left, np.inf), sizes @ groups + _TINY
+    spread = (sizes / size.sum(axis=2, keepdims=True)) ** 2 * factors @ groups
+    dof = (size / size.sum(axis=2, keepdims=True)) ** 2 / np.where(spread > 0, spread, np.inf)
+    return scores[:, chosen] ** 2 * factors @ groups / size, dof
 
 
 def _regress(effect: Array, variance: Array, stratum: Stratum) -> _Part:
