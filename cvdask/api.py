@@ -305,7 +305,7 @@ def draws(
     2
     """
     parsed = Settings.parse(settings | {"draws": list(voxels)}, _FIT)
-    idle = ["null_checks", "regions", "overwrite"]
+    idle = ["null_checks", "regions", "overwrite", "alpha", "permutations"]
     idle += ["draws"] * (settings.get("draws") is not None)
     idle += ["threshold", "fdr"] * ("target_share" not in parsed.given)
     ignore(parsed, idle, "only the draws of `voxels` are returned, and nothing is written")

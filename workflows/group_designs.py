@@ -119,7 +119,8 @@ def score_jitter(seed: int, radius: float, strength: float, fwhm: float) -> dict
     """16 subjects with three balls, each moved by an SD of 3 mm along each axis.
 
     A voxel is true if a tenth of all possible subjects respond there. `planted` counts those
-    of the balls as they were before they moved.
+    of the balls as they were before they moved. nilearn holds no family-wise rate here, so
+    cvdask keeps every cluster too.
     """
     random = np.random.default_rng(seed)
     effects = noise(random, 16, fwhm)
@@ -130,7 +131,7 @@ def score_jitter(seed: int, radius: float, strength: float, fwhm: float) -> dict
     true = stats.ncx2.cdf((radius / 3) ** 2, 3, (distance / 3) ** 2) >= 0.1
     image, everywhere = nib.Nifti1Image(effects, AFFINE), np.ones(SHAPE, bool)
     found = {
-        "cvdask": cvdask.fit_group(image)["active"].values[0],
+        "cvdask": cvdask.fit_group(image, alpha=1)["active"].values[0],
         "nilearn": discoveries(second_level(image, everywhere, 6)).reshape(SHAPE),
     }
     scores = {}

@@ -92,17 +92,16 @@ class FitGraph:
             progress(0, len(parcels))
         return _join(self._executor.compute(tasks, finished))
 
-    def resample(self, contrasts: Sequence[int], count: int) -> tuple[Array, Array]:
+    def resample(self, contrasts: Sequence[int], count: int) -> list[tuple[Array, Array]]:
         """Resample these contrasts `count` times, each task in its own parcels.
 
-        Returns the data's (voxel, contrast, filter) scores, and the (contrast, filter, resample)
-        largest in the whole mask.
+        Returns, for each, the data's (voxel, filter) scores, and the (filter, resample) largest in
+        the whole mask.
         """
         keyed = zip(self._keys("resample", len(self._groups)), self._statistics, strict=True)
         asked = _Opaque((contrasts, count))
         tasks = [_task(_resample, key, self._planned, asked, part) for key, part in keyed]
-        scores, largest = zip(*self._executor.compute(tasks), strict=True)
-        return np.concatenate(scores), np.max(largest, axis=0)
+        return _join_resamples(self._executor.compute(tasks))
 
     def learned_attributes(self) -> dict[str, Any]:
         """What the model wants the maps to record of what it learned."""
@@ -252,16 +251,20 @@ def _sample(planned: _Planned, held: _Opaque, *parts: dict[int, Columns]) -> Pos
     return replace(found, maps={k: np.asarray(v, kinds.get(k)) for k, v in found.maps.items()})
 
 
-def _resample(planned: _Planned, held: _Opaque, part: dict[int, Columns]) -> tuple[Array, Array]:
-    (contrasts, count), code, scores, largest = held.value, _load(planned.job.model), [], []
-    for number in part:
-        region = _region(planned, range(number, number + 1), part, ())
-        found = [
-            code.resample(region, planned.plan, planned.options, at, count) for at in contrasts
-        ]
-        scores.append(np.stack([own for own, _ in found], axis=1))
-        largest.append([peaks for _, peaks in found])
-    return np.concatenate(scores), np.max(largest, axis=0)
+def _resample(
+    planned: _Planned, held: _Opaque, part: dict[int, Columns]
+) -> list[tuple[Array, Array]]:
+    (contrasts, count), code = held.value, _load(planned.job.model)
+    regions = (_region(planned, range(number, number + 1), part, ()) for number in part)
+    return _join_resamples(
+        [code.resample(region, planned.plan, planned.options, at, count) for at in contrasts]
+        for region in regions
+    )
+
+
+def _join_resamples(parts: Iterable[list[tuple[Array, Array]]]) -> list[tuple[Array, Array]]:
+    by_contrast = (zip(*own, strict=True) for own in zip(*parts, strict=True))
+    return [(np.concatenate(scores), np.max(largest, axis=0)) for scores, largest in by_contrast]
 
 
 def _region(

@@ -65,18 +65,19 @@ def find_clusters(mapped: Mapped, condition: int) -> Clusters:
 def phase_patches(mapped: Mapped, condition: int) -> tuple[Array, Array]:
     """The sizes and the peaks' rows of the patches that change in phase alone, the largest first.
 
-    A response's own field reaches beyond it, so voxels near an active one are passed over.
+    A response's own field reaches beyond it, so a patch that lies mostly near one is passed over.
     """
     voxels, near = mapped.parcels.voxels, np.zeros(mapped.grid.shape, bool)
     near[tuple(voxels.T)] = mapped.columns["active"][:, condition]
     near = mapped.inside(ndimage.maximum_filter(near, 2 * _FIELD_REACH + 1))
-    rows = np.flatnonzero(mapped.phase_alone[:, condition] & ~near)
+    rows = np.flatnonzero(mapped.phase_alone[:, condition])
     members = connected(voxels[rows])
     order = np.lexsort((-mapped.phase_size[rows, condition], members))
     sizes, peaks = (
         np.bincount(members),
         rows[order[np.unique(members[order], return_index=True)[1]]],
     )
+    sizes *= _mean(members, near[rows]) <= 0.5
     ranking = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes >= _LEAST_VEIN)]
     return sizes[ranking], peaks[ranking]
 

@@ -42,14 +42,14 @@ def with_family_wise(
     if tested := np.flatnonzero(active.any(axis=0)).tolist():
         from cvdask.models.spatial.resampling import family_wise_p
 
-        scores, largest = graph().resample(tested, options.permutations)
-        for number, at in enumerate(tested):
+        resampled = graph().resample(tested, options.permutations)
+        for at, (scores, largest) in zip(tested, resampled, strict=True):
             # A joint test has no effect, and its score only rises.
             falls = (columns["percent_change"][:, at] < 0) & ~np.isnan(columns["effect"][:, at])
             for sign, side in ((1, ~falls), (-1, falls)):
                 rows = np.flatnonzero(active[:, at] & side)
                 members, best = connected(voxels[rows]), np.ones(len(rows))
-                p = family_wise_p(sign * scores[rows, number], largest[number])
+                p = family_wise_p(sign * scores[rows], largest)
                 np.minimum.at(best, members, p)
                 p_fwe[rows, at] = best[members]
     return with_active(columns | {"p_fwe": p_fwe}, active & (p_fwe <= np.float32(alpha)))

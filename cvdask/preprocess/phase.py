@@ -164,11 +164,13 @@ def _survey(
     """Each voxel's weight in the field, and whether the slice has a field to remove.
 
     A voxel whose local phase is unsteady, such as a vein, gets less weight than its precision.
-    Removing the field must make a typical voxel quieter, so clean data come back unchanged.
+    Removing the field must make most voxels quieter, so clean data come back unchanged.
     """
     count = min(len(angles), _SAMPLED_VOLUMES)
     sample = np.random.default_rng(0).permutation(len(angles))[:count]
     field = surround.means(angles[sample], precision)
     local = np.maximum((angles[sample] - field).var(axis=0), _LEAST_VARIANCE)
     raw = (angles[sample] + offsets[sample, None]).var(axis=0)
-    return np.minimum(precision, 1 / local), bool(np.median((raw / local)[precision > 0]) > 1)
+    return np.minimum(precision, 1 / local), bool(
+        np.quantile((raw / local)[precision > 0], 1 / 3) > 1
+    )

@@ -52,7 +52,7 @@ VALUES = {
     "desc": "absent", "pool": "dir", "exclude": "sub-01", "raw": "empty", "derivatives": "empty",
     "effects": "effects.nii", "variances": MAG, "design": "other.tsv", "formula": "absent",
     "group_contrast": "twice=2 * mean", "smooth": 6, "analysis": "other",
-    "noise_regressors": "all", "nod": 1, "alpha": 0.5, "permutations": 50,
+    "noise_regressors": "all", "nod": 1, "alpha": 1e-5, "permutations": 50,
     "regions": "mask.nii", "min_effect": 50, "sign": "negative",
     "modulator": "tap:onset", "test": "any=3 * tap",
     "in_flight": 1, "config": "other.toml", "volumes": 30, "shape": (52, 50), "noise": "ar1",

@@ -62,7 +62,7 @@ def test_every_model_gets_the_six_parts_and_the_true_clusters(tmp_path, model):
 def test_a_clean_magnitude_series_passes_every_check(tmp_path):
     run(tmp_path, np.abs(series()))
     levels = {title: level for title, (level, _) in findings(tmp_path).items()}
-    assert levels == {"Timing": "pass", "Null check": "pass"}
+    assert levels == {"Timing": "pass", "Error rate": "pass"}
     assert "No check found anything suspicious." in said(tmp_path, "verdict")
     assert "this series has no phase" in said(tmp_path, "phase")
     tsnr = re.search(r"median temporal SNR is (\d+)", said(tmp_path, "quality"))[1]
@@ -87,10 +87,14 @@ def test_a_model_that_activates_noise_fails_the_null_check(tmp_path):
     assert "“tap” is of that order, and may well be noise" in text
 
 
-def test_the_null_check_can_be_turned_off(tmp_path):
-    run(tmp_path, null_checks=0)
-    assert findings(tmp_path)["Null check"] == ("skip", "It was turned off by --null-checks 0.")
-    assert "surrogate" not in said(tmp_path, "methods")
+def test_clusters_that_could_be_noise_are_warned_of_or_left_out(tmp_path):
+    loose = {"model": "cv-ssglmm", "prior_active": 0.5, "threshold": 0.4, "sampler": "paper"}
+    maps = run(tmp_path, series(strength=0), **loose)
+    level, text = findings(tmp_path)["Error rate"]
+    assert (level, "may well be noise. --alpha 0.05" in text) == ("warn", True)
+    assert maps.active.any() and table_of(tmp_path).p_fwe.min() > 0.05
+    assert not cvdask.fit(tmp_path, **loose, alpha=0.05).active.any()
+    assert "1,000 rotations of the residuals" in said(tmp_path, "methods")
 
 
 def test_short_chains_are_reported_in_the_verdict_and_the_methods(tmp_path):
@@ -214,7 +218,14 @@ def test_the_methods_say_what_was_done_and_the_command_repeats_it(files, tmp_pat
         assert fact in methods
     assert "phase was corrected" not in methods
     cited = set(re.findall(r"\((\w+)(?: et al\.)?, (\d{4})\)", methods))
-    assert {name for name, _ in cited} == {"Rocklin", "Friston", "Wang", "Flegal", "Newton"}
+    assert {name for name, _ in cited} == {
+        "Rocklin",
+        "Friston",
+        "Wang",
+        "Flegal",
+        "Newton",
+        "Langsrud",
+    }
     assert all(re.search(rf"{name} [A-Z][^(]*\({year}\)\.", methods) for name, year in cited)
     assert_repeats(pasted(tmp_path / "first"), maps)
 
@@ -242,7 +253,6 @@ def test_a_large_mask_is_refitted_in_part_to_the_same_effect(tmp_path, monkeypat
     labels = open_store(tmp_path / "series.zarr").contents.labels
     assert 0 < (fitted[0].contents.labels >= 0).sum() < labels.size / 2
     assert "parcels that show any sign of a response" in said(tmp_path, "phase")
-    assert re.search(r"of 4,\d\d\d voxels from all over", findings(tmp_path)["Null check"][1])
 
 
 def test_parcels_are_sampled_from_end_to_end_and_found_by_nearness():
@@ -276,7 +286,7 @@ def test_checks_are_stored_and_give_the_same_page_with_no_series(tmp_path):
 
     shutil.rmtree(tmp_path / "diagnostics.zarr")
     cvdask.report(tmp_path)
-    assert findings(tmp_path).keys() == {"Not checked"}
+    assert findings(tmp_path).keys() == {"Not checked", "Error rate"}
     assert table_of(tmp_path).voxels.tolist() == table.voxels.tolist()
 
 

@@ -67,7 +67,6 @@ def test_a_manifest_of_the_first_release_is_checked_only_if_it_has_a_report():
     old = {"warnings": ["It moved."], "null_check": [0, 1]}
     assert stored_summary(old, True) == old | {"warning_codes": [""], "unchecked": []}
     assert stored_summary(old, False)["unchecked"] == [NOT_CHECKED]
-    assert stored_summary(old | {"null_check": None}, True)["unchecked"]
 
 
 def test_a_later_report_brings_its_checks_to_the_index(tmp_path):
@@ -150,8 +149,8 @@ def test_a_wrong_tr_and_a_costly_lag_are_named(page, mistimed):
 
 
 def test_a_check_that_was_turned_off_is_no_all_clear(page, tmp_path):
-    pages.run(tmp_path, np.abs(pages.series()), null_checks=0)
-    assert "Null check" in verdict(page, tmp_path / "report.html", "skip")
+    pages.run(tmp_path, np.abs(pages.series()), permutations=0, alpha=1)
+    assert "Error rate" in verdict(page, tmp_path / "report.html", "skip")
     assert page.text(".standing") == "There is no warning, but 1 check could not be made."
 
 

@@ -138,6 +138,7 @@ def test_the_whole_group_follows_a_growing_study(folders):
 def test_a_folder_of_the_first_release_resumes_and_is_defended(tmp_path, monkeypatch):
     # A revised model is refitted, which test_releases.py covers.
     monkeypatch.setitem(CATALOGUE, "polar", replace(CATALOGUE["polar"], revision=1))
+    monkeypatch.setattr("cvdask.study.manifest.STEPS_REVISION", 1)
     study, out = unpack(BATCH, tmp_path) / "study", tmp_path / "out"
     before = fits(out)
     with pytest.raises(InputError, match="another study"):

@@ -68,7 +68,7 @@ def test_new_maps_are_those_of_a_fresh_fit(again, tmp_path, hrf):
 def test_the_report_says_what_was_carried_over_and_what_was_not_run(again, tmp_path):
     assert again(contrast="d=a + b", participant_label="01") == 0
     page = (tmp_path / "out" / f"{NAME}report.html").read_text()
-    assert "from the earlier fit: timing, noise, motion and the null check." in page
+    assert "from the earlier fit: timing, noise and motion." in page
     assert "Not run: the magnitude-only refit; the clusters" in page
     assert "was fitted again to the magnitude alone" not in page
     assert again(threshold=0.9, participant_label="01") == 0

@@ -49,14 +49,14 @@ def learn_prior(features: Features) -> Prior:
     responding = counts.sum() * (weight @ parts.gaps(1))
     margin = features.patch * (1 + responding / _VOXELS_PER_NAT)
     found, best = Prior(weight, parts.gaps(0)), fading + margin
-    for gaps in map(parts.gaps, _GAPS):
+    for gaps in map(parts.gaps, _GAPS if responding > 2 * _PRIOR_VOXELS else ()):
         outside = beyond(parts.mean[:, :1], parts.covariance[:, :1], gaps)[:, 0]
         kept, outside = outside > _LEAST_OUTSIDE, np.maximum(outside, _LEAST_OUTSIDE)
         cut = np.maximum(beyond(mean, variance, gaps) * ratios, 1e-15) * (kept / outside)[:, None]
         weight, likelihood = _weights(cut, counts, features.patch, kept)
         if likelihood > best:
             found, best = Prior(np.maximum(weight / outside, 1e-30), gaps), likelihood
-        elif likelihood < best - 2 * margin:
+        elif likelihood < fading - 2 * margin:
             break
     return found
 

@@ -6,9 +6,9 @@ from scipy import ndimage, stats
 
 from cvdask.models.spatial.components import components
 from cvdask.models.spatial.features import PAIRS, measure
-from cvdask.models.spatial.kernels import evaluate, summarise
+from cvdask.models.spatial.kernels import beyond, evaluate, summarise
 from cvdask.models.spatial.posterior import normal_scores
-from cvdask.models.spatial.prior import learn_weights
+from cvdask.models.spatial.prior import learn_prior
 from cvdask.models.spatial.smoothing import Smoother
 from tests.models.parcels import box
 
@@ -29,8 +29,8 @@ def noise_maps(width, seed, count=33):
 
 
 def probability(found):
-    each = evaluate(found.values, found.covariance)
-    return summarise(each, learn_weights(found), np.full(each.shape[2], 0.5))[:2].sum(axis=0)
+    each, prior = evaluate(found.values, found.covariance), learn_prior(found)
+    return summarise(each, prior.weight, prior.gaps, np.full(each.shape[2], 0.5))[:2].sum(axis=0)
 
 
 def test_normal_scores_have_the_tail_of_students_t():
@@ -51,7 +51,8 @@ def test_sums_are_gaussian_in_millimetres_on_any_mask(size):
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_the_kernels_give_the_posterior_that_linear_algebra_gives(seed):
+@pytest.mark.parametrize("gap", [0, 1.6])
+def test_the_kernels_give_the_posterior_that_linear_algebra_gives(seed, gap):
     rng, prior = np.random.default_rng(seed), components()
     root = rng.standard_normal((3, 6)) * [[0.4], [0.2], [0.1]]
     noise, values = root @ root.T, rng.normal(seed / 2, 0.5, 3)
@@ -61,10 +62,18 @@ def test_the_kernels_give_the_posterior_that_linear_algebra_gives(seed):
         density = stats.multivariate_normal(mean, noise + spread).pdf(values)
         rows.append((density, mean[0] + gain @ (values - mean), spread[0, 0] - gain @ spread[0]))
     density, mean, variance = np.transpose(rows)
-    share, sd = weight * density / (weight @ density), np.sqrt(variance + 1e-12)
-    expected = [share @ stats.norm.cdf((sign * mean - 0.4) / sd) for sign in (1, -1)]
+    gaps, sd = prior.gaps(gap), np.sqrt(variance + 1e-12)
+    # Each component is two normals, cut off at the ends of its gap.
+    low, high = (np.r_[a, b] for a, b in ((gaps, gaps - np.inf), (gaps + np.inf, -gaps)))
+    mean, sd = np.tile(mean, 2), np.tile(sd, 2)
+    share = np.tile(weight * density, 2) * np.diff(stats.norm.cdf([low, high], mean, sd), axis=0)[0]
+    kept = share > 1e-9 * share.sum()
+    low, high, mean, sd, share = (x[kept] for x in (low, high, mean, sd, share / share.sum()))
+    tails = stats.truncnorm((low - mean) / sd, (high - mean) / sd, mean, sd)
+    mean, variance = tails.stats("mv")
+    expected = [share @ tails.sf(0.4), share @ tails.cdf(-0.4)]
     expected += [share @ mean, np.sqrt(share @ (mean**2 + variance) - (share @ mean) ** 2)]
-    found = summarise(evaluate(values[None], noise[PAIRS][None]), weight, np.array([0.4]))
+    found = summarise(evaluate(values[None], noise[PAIRS][None]), weight, gaps, np.array([0.4]))
     assert found[:, 0] == pytest.approx(expected, abs=1e-3)
 
 
@@ -97,7 +106,20 @@ def test_a_pattern_that_the_residuals_hold_too_is_partly_taken_out():
 @pytest.mark.parametrize("sign", [1, -1])
 def test_the_prior_learns_how_much_of_the_map_responds_and_with_which_sign(sign):
     maps, inside = noise_maps(0, 0), (box(*SHAPE) < [15, 15, 10]).all(axis=1)
-    weight = learn_weights(measure(maps[:, 0] + 2 * sign * inside, maps[:, 1:], CUBES))
+    prior, parts = (
+        learn_prior(measure(maps[:, 0] + 2 * sign * inside, maps[:, 1:], CUBES)),
+        components(),
+    )
+    weight = prior.weight * beyond(parts.mean[:, :1], parts.covariance[:, :1], prior.gaps)[:, 0]
     own = sign * components().mean[:, 0]
     assert weight[own > 1].sum() == pytest.approx(inside.mean(), rel=0.15)
     assert weight[own < -1].sum() < 0.02 * inside.mean()
+
+
+@pytest.mark.parametrize("sharp", [False, True])
+def test_the_prior_has_a_gap_only_where_responses_end_at_an_edge(sharp):
+    maps, distance = noise_maps(0, 0), np.linalg.norm(box(*SHAPE) % [15, 15, 10] - 5, axis=1)
+    truth = 5 * (distance < 3.5) if sharp else 6 * np.exp(-(distance**2) / 8)
+    found = measure(maps[:, 0] + truth, maps[:, 1:], CUBES)
+    assert (learn_prior(found).gaps.max() > 2) == sharp
+    assert (probability(found)[truth < 0.1] > 0.7).sum() < 0.01 * (truth > 1).sum()
