@@ -27,7 +27,7 @@ from cvdask.simulation.regions import blob
 from workflows import scoring
 
 CLEAN = {"drift": 0, "breathing": 0, "jumps": 0, "nod": 0}
-OFF = {"phase_correction": False}
+OFF, UNMOVED = {"phase_correction": False}, {"motion_correction": False}
 PANELS = ("iid", "ar1", "weak", "smooth", "non-circular", "phase-only", "thin", "short", "null")
 
 Row = dict[str, Any]
@@ -122,7 +122,7 @@ def speed_row(seed: int) -> Row:
             "nibabel": lambda: [nib.load(path).dataobj.get_unscaled() for path in files.values()],
             "ingest": ingest,
             "no phase correction": partial(ingest, **OFF),
-            "with motion correction": partial(ingest, motion_correction=True),
+            "no motion correction": partial(ingest, **UNMOVED),
         }
         return {
             label: min(timeit.repeat(job, timer=time.process_time, repeat=2, number=1))
@@ -142,13 +142,11 @@ def _four_ways(clean: Simulation, spoilt: Simulation, **settings: Any) -> Row:
 
 def _motion(still: Simulation, moving: Simulation) -> Row:
     row = {
-        "still": _outcome(still, scoring.fit_simulation(still, mask=None)),
-        "still, corrected": _outcome(
-            still, scoring.fit_simulation(still, mask=None, motion_correction=True)
-        ),
-        "moving": _outcome(moving, scoring.fit_simulation(moving, mask=None)),
+        "still": _outcome(still, scoring.fit_simulation(still, mask=None, **UNMOVED)),
+        "still, corrected": _outcome(still, scoring.fit_simulation(still, mask=None)),
+        "moving": _outcome(moving, scoring.fit_simulation(moving, mask=None, **UNMOVED)),
     }
-    with scoring.ingested(moving, mask=None, motion_correction=True) as folder:
+    with scoring.ingested(moving, mask=None) as folder:
         row["moving, corrected"] = _outcome(moving, scoring.fit_store(folder))
         found = open_store(folder / "series.zarr").contents.motion
     return row | {"worst error (voxels)": _worst_error(moving, found)}

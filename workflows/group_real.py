@@ -6,6 +6,7 @@ python -m workflows.group_real [--sets NAME...] [--splits N] [--nulls N]
 import argparse
 import os
 from dataclasses import dataclass
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -69,14 +70,14 @@ def top_flips(group: Group, seed: int) -> dict[str, float]:
     )
 
 
-def null_voxels(group: Group, kind: str, seed: int) -> int:
+def null_voxels(group: Group, kind: str, seed: int, **settings: Any) -> int:
     """The active voxels under random "signs" or random group "labels"."""
     random, count = np.random.default_rng(seed), group.effects.shape[3]
     if kind == "signs":
-        maps = cvdask.fit_group(group.image(signs=random.choice([-1, 1], count)))
+        maps = cvdask.fit_group(group.image(signs=random.choice([-1, 1], count)), **settings)
     else:
         table = pd.DataFrame({"group": random.permutation(np.resize(["a", "b"], count))})
-        maps = cvdask.fit_group(group.image(), design=table, formula="group")
+        maps = cvdask.fit_group(group.image(), design=table, formula="group", **settings)
     return int(maps["active"][-1].sum())
 
 
@@ -103,7 +104,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sets", nargs="+", choices=SETS, default=SETS)
     parser.add_argument("--splits", type=int, default=4)
-    parser.add_argument("--nulls", type=int, default=20)
+    parser.add_argument("--nulls", type=int, default=50)
     asked = parser.parse_args()
     rows: list[dict[str, Any]] = []
     for name in asked.sets:
@@ -111,9 +112,11 @@ def main() -> None:
         flips = mean_scores([top_flips(group, 200 + seed) for seed in range(asked.splits)])
         rows.append({"set": name, "measure": "top flips"} | flips)
         rows.append({"set": name, "measure": "active voxels"} | draw(name, group))
-        for kind in ("signs", "labels"):
-            counts = sorted(null_voxels(group, kind, 200 + seed) for seed in range(asked.nulls))
-            rows.append({"set": name, "measure": f"active, random {kind}", "cvdask": counts})
+        for kind, fdr in product(("signs", "labels"), (None, 0.05)):
+            seeds = range(1000, 1000 + asked.nulls)
+            found = [n for seed in seeds if (n := null_voxels(group, kind, seed, fdr=fdr))]
+            measure = f"of {asked.nulls} fits with random {kind}" + ", --fdr 0.05" * bool(fdr)
+            rows.append({"set": name, "measure": measure, "cvdask": f"{len(found)}: {found}"})
     save_report("group_real", markdown_table(rows))
 
 

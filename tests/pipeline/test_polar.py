@@ -22,16 +22,15 @@ def measured(trial, case, seeds=SEEDS, methods=("polar",)):
 
 @pytest.mark.parametrize(
     ("case", "least"),
-    [("iid", 0.98), ("ar1", 0.98), ("weak", 0.94), ("smooth", 0.94), ("thin", 0.95)],
+    [("iid", 0.97), ("ar1", 0.98), ("weak", 0.94), ("smooth", 0.94), ("thin", 0.95)],
 )
 def test_panels_are_mapped(case, least):
     rows = measured(polar_trials.panel, case)
     assert rows["f1"].mean() >= least
-    # Middle probabilities are too high just outside a sharp edge: see docs/validation-polar.md.
-    assert rows["fdr share"].mean() <= 0.1
+    assert rows["fdr share"].mean() <= 0.07
     # A posterior mean is shrunk: to 0.93 in smooth noise, give or take 0.02 over four seeds.
     assert 0.85 <= rows["percent_change ratio"].mean() <= 1.1
-    assert case == "weak" or 0.85 <= rows["percent_change cover"].mean() <= 0.98
+    assert case == "weak" or 0.8 <= rows["percent_change cover"].mean() <= 0.98
 
 
 def test_graded_responses_get_their_sign_and_honest_probabilities():

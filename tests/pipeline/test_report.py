@@ -226,7 +226,7 @@ def test_the_methods_say_what_was_done_and_the_command_repeats_it(files, tmp_pat
         "Newton",
         "Langsrud",
     }
-    assert all(re.search(rf"{name} [A-Z][^(]*\({year}\)\.", methods) for name, year in cited)
+    assert all(re.search(rf"{name} [A-ZØ][^(]*\({year}\)\.", methods) for name, year in cited)
     assert_repeats(pasted(tmp_path / "first"), maps)
 
 

@@ -73,7 +73,7 @@ def test_the_report_says_what_was_carried_over_and_what_was_not_run(again, tmp_p
     assert "was fitted again to the magnitude alone" not in page
     assert again(threshold=0.9, participant_label="01") == 0
     page = (tmp_path / "out" / f"{NAME}report.html").read_text()
-    assert "The null check did not run with these settings" in page
+    assert "Not run: the magnitude-only refit; the clusters" in page
     assert not list(tmp_path.glob("out/sub-01/*contrast-d_*"))
 
 

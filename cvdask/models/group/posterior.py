@@ -56,8 +56,14 @@ def learn(region: Region, plan: Plan, options: EffectOptions) -> Learned:
     statistics = {name: values for name, values in found.items() if name != "samples"}
     statistics |= {"error": error, "dof": dof + prior_dof, "own_dof": dof}
     # Subjects differ in the strength of their response, so their residuals hold its pattern.
+    # They differ in its place too, so their mean has no sharp edge.
     learned = spatial.learn(
-        statistics, region.voxels, geometry, remove_patterns=False, patch_share=_PATCH_SHARE
+        statistics,
+        region.voxels,
+        geometry,
+        remove_patterns=False,
+        patch_share=_PATCH_SHARE,
+        sharp_edges=False,
     )
     tests = _tests(found, plan[0], smoother)
     learned = spatial.with_tests(learned, tests, region.voxels, geometry, matched=False)

@@ -63,6 +63,7 @@ _COMPLEX = _PaperModel(
     exclusive=(("prior_active", "choose_prior"),),
     data="complex",
     threshold=0.8722,
+    revision=2,
 )
 MODELS = [
     _COMPLEX,

@@ -52,6 +52,7 @@ def learn(
     *,
     remove_patterns: bool = True,
     patch_share: float = 1,
+    sharp_edges: bool = True,
 ) -> Learned:
     """Measure every map's features, and learn its prior: in each slice, if they are fitted apart.
 
@@ -74,7 +75,7 @@ def learn(
                 scores[rows, at], statistics["noise_maps"][rows, at], smoother, remove_patterns
             )
             values[rows, at], covariance[rows, at] = found.values, found.covariance
-            own.append(learn_prior(replace(found, patch=patch_share * found.patch)))
+            own.append(learn_prior(replace(found, patch=patch_share * found.patch), sharp_edges))
     # One unit of a score is a standard error, or more where t is far out in its tail.
     unit = np.divide(estimate, scores, out=error.copy(), where=np.abs(scores) > _NOT_ZERO)
     found_all = {"features": values, "covariance": covariance, "unit": unit, "image": image}

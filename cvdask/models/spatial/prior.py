@@ -34,8 +34,8 @@ class Prior:
     """(component,) as in `Components.gaps`."""
 
 
-def learn_prior(features: Features) -> Prior:
-    """The weights, and the gap if the responses end at a sharp edge.
+def learn_prior(features: Features, sharp_edges: bool = True) -> Prior:
+    """The weights, and the gap if the responses may have `sharp_edges`, and do.
 
     Where they do, no voxel has a small effect. A prior that fades cannot say so, and takes the
     voxels beside the edge for faint responses.
@@ -49,7 +49,7 @@ def learn_prior(features: Features) -> Prior:
     responding = counts.sum() * (weight @ parts.gaps(1))
     margin = features.patch * (1 + responding / _VOXELS_PER_NAT)
     found, best = Prior(weight, parts.gaps(0)), fading + margin
-    for gaps in map(parts.gaps, _GAPS if responding > 2 * _PRIOR_VOXELS else ()):
+    for gaps in map(parts.gaps, _GAPS if sharp_edges and responding > 2 * _PRIOR_VOXELS else ()):
         outside = beyond(parts.mean[:, :1], parts.covariance[:, :1], gaps)[:, 0]
         kept, outside = outside > _LEAST_OUTSIDE, np.maximum(outside, _LEAST_OUTSIDE)
         cut = np.maximum(beyond(mean, variance, gaps) * ratios, 1e-15) * (kept / outside)[:, None]
