@@ -14,7 +14,7 @@ from distributed.comm import get_address_host_port, parse_address
 from cvdask.compute.local.supervisor import Supervisor
 from cvdask.compute.local.workers import TASK_MODULE, WorkerSpec
 from cvdask.compute.resources import allowed_memory, workers_that_fit
-from cvdask.compute.scheduler import LOOPBACK, open_scheduler, quiet_logs
+from cvdask.compute.scheduler import LOOPBACK, TidyClient, open_scheduler, quiet_logs
 from cvdask.compute.security import make_credentials, read_credentials
 from cvdask.core.catalogue import CATALOGUE
 from cvdask.core.errors import InputError, RunError
@@ -114,7 +114,7 @@ def _join(address: str, credentials: str | None) -> Iterator[Client]:
     _check_reachable(address)
     with quiet_logs():
         try:
-            client = Client(address, security=security, timeout=_CONNECT_SECONDS)
+            client = TidyClient(address, security=security, timeout=_CONNECT_SECONDS)
         except (OSError, RuntimeError, TypeError, ValueError):
             raise InputError(
                 f"{address} is not a Dask scheduler, or it refused this client. "

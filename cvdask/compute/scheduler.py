@@ -52,6 +52,23 @@ CONFIG = {
 }
 
 
+class TidyClient(Client):
+    """A client that leaves nothing behind if it cannot connect.
+
+    Dask's own keeps its thread, and may stay the default client. The garbage collector then closes
+    it at any moment, and hangs if that is while another client's loop starts or stops.
+    """
+
+    def start(self, **options: Any) -> None:
+        """Connect, or else close."""
+        try:
+            super().start(**options)
+        except BaseException:
+            self.close()
+            self._loop_runner.stop()  # `close` skips this if Dask has half closed the client.
+            raise
+
+
 @contextmanager
 def open_scheduler(security: Security, host: str, scratch: Path) -> Iterator[Client]:
     """Run a scheduler on `host` in a thread of this process, and give a client of it."""
@@ -78,7 +95,7 @@ def open_scheduler(security: Security, host: str, scratch: Path) -> Iterator[Cli
         scheduler = sync(runner.loop, start)
         stack.callback(sync, runner.loop, scheduler.close)
         # Results would otherwise pass through TLS twice more within this process.
-        client = Client(
+        client = TidyClient(
             scheduler.address, security=security, loop=runner.loop, direct_to_workers=True
         )
         stack.callback(client.close)

@@ -7,6 +7,7 @@ import socket
 import stat
 import subprocess
 import sys
+import threading
 import time
 import urllib.error
 import urllib.request
@@ -16,10 +17,11 @@ from urllib.parse import urlsplit
 import dask
 import psutil
 import pytest
-from distributed import Client, LocalCluster, Security, as_completed
+from distributed import LocalCluster, Security, as_completed, default_client
 
 from cvdask.compute import cluster
 from cvdask.compute.cluster import open_cluster
+from cvdask.compute.scheduler import TidyClient
 from cvdask.compute.security import make_credentials
 from cvdask.core.errors import InputError, RunError
 from cvdask.core.settings import Settings
@@ -48,6 +50,10 @@ with open_cluster(Settings.parse({"workers": 2})) as client:
     print(json.dumps(facts | {"key": client.security.tls_client_key}), flush=True)
     sys.stdin.read()
 """
+
+
+def io_loops():
+    return {thread for thread in threading.enumerate() if thread.name == "IO loop"}
 
 
 def fetch(url):
@@ -150,8 +156,15 @@ class TestOnOneCluster:
         if case == "another run's":
             make_credentials(tmp_path)
             given["credentials"] = tmp_path
-        with pytest.raises(InputError, match="--credentials"), open_cluster(Settings.parse(given)):
+        loops = io_loops()
+        # `refused` keeps the client from the garbage collector, which must have nothing to close.
+        with (
+            pytest.raises(InputError, match="--credentials") as refused,
+            open_cluster(Settings.parse(given)),
+        ):
             pass
+        assert io_loops() <= loops, refused
+        assert default_client() is client
 
     def test_trusting_the_scheduler_is_not_enough(self, client, tmp_path):
         """Here it is the scheduler that must refuse: the client has nothing against it."""
@@ -162,7 +175,7 @@ class TestOnOneCluster:
             tls_client_cert=own.tls_client_cert,
         )
         with pytest.raises(OSError, match=r"Timed out|closed|SSL"):
-            Client(client.scheduler.address, security=security, timeout=0.5)
+            TidyClient(client.scheduler.address, security=security, timeout=0.5)
 
     def test_the_dashboard_only_shows_things(self, client):
         root = client.dashboard_link.removesuffix("status")
