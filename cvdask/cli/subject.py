@@ -59,7 +59,7 @@ def run_and_print(layout: ResultPaths, settings: Settings) -> Any:
 def ingest(out: str, **flags: Any) -> None:
     """Prepare a series and store it, one chunk a parcel.
 
-    The design is stored with it: the phase correction must know what a response looks like.
+    The design is stored with it, for `cvdask fit` to use unless it is given another.
     """
     from cvdask.pipeline import steps
 

@@ -16,6 +16,7 @@ from cvdask.reporting.rendering import render
 LEAST_PEERS = 4
 OUTLYING = 3.5
 """Robust standard deviations from the median."""
+_NULL_CHECK = "Null check"
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,7 @@ MEASURES = (
     Measure("Temporal SNR", ".1f", lambda s: s["tsnr"], (-1,), 0, 0.2),
     Measure("Motion (mm)", ".2f", lambda s: s["motion"], (1,), 0.1, 0.5),
     Measure("Censored (%)", ".0f", lambda s: 100 * s["censored"], (1,), 10, 0),
-    Measure("Null check", ",.0f", lambda s: max(s["null_check"] or [None]), (1,), 10, 1),
+    Measure(_NULL_CHECK, ",.0f", lambda s: max(s["null_check"] or [None]), (1,), 10, 1),
     Measure("Unconverged", ",.0f", lambda s: s["unconverged"], (1,), 0.5, 0),
     Measure("Mask voxels", ",.0f", lambda s: s["voxels"], (-1, 1), 0, 0.25),
 )
@@ -67,11 +68,13 @@ def write_index(
 ) -> None:
     """Write the page, if it has changed: aside and by rename, since jobs may share a folder."""
     live = bool(dashboard) or any(entry.state == "running" for entry in entries)
+    null_checked = any(entry.summary and entry.summary["null_check"] for entry in entries)
+    measures = [each for each in MEASURES if null_checked or each.title != _NULL_CHECK]
     values = np.array(
-        [[m.read(e.summary) if e.summary else None for m in MEASURES] for e in entries], dtype=float
-    ).reshape(len(entries), len(MEASURES))
-    medians, sides = _compare(entries, values)
-    rows = [_row(*row) for row in zip(entries, values, medians, sides, strict=True)]
+        [[m.read(e.summary) if e.summary else None for m in measures] for e in entries], dtype=float
+    ).reshape(len(entries), len(measures))
+    medians, sides = _compare(entries, measures, values)
+    rows = [_row(measures, *row) for row in zip(entries, values, medians, sides, strict=True)]
     page = render(
         "index.html",
         ("sorting.js", "reloading.js") if live else ("sorting.js",),
@@ -79,13 +82,14 @@ def write_index(
         dashboard=dashboard,
         rows=rows,
         groups=[{"entry": entry, "href": _href(entry.link)} for entry in groups],
-        measures=MEASURES,
+        measures=measures,
+        null_checked=null_checked,
         states=Counter(entry.state for entry in entries),
         compared=bool(np.isfinite(medians).any()),
         least_peers=LEAST_PEERS,
         strips=[
             _strip(measure, values[:, k], rows, k)
-            for k, measure in enumerate(MEASURES)
+            for k, measure in enumerate(measures)
             if np.isfinite(values[:, k]).sum() > 1 and np.nanmax(values[:, k]) > 0
         ],
     )
@@ -94,12 +98,14 @@ def write_index(
     write_atomically(path, page)
 
 
-def _compare(entries: Sequence[Entry], values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _compare(
+    entries: Sequence[Entry], measures: list[Measure], values: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Each value's peers' median, and the side on which it stands out. Peers share a task."""
     medians, sides = np.full(values.shape, np.nan), np.zeros(values.shape, dtype=int)
     tasks = np.array([entry.label.partition("task-")[2].partition("_")[0] for entry in entries])
     for task in np.unique(tasks):
-        for k, measure in enumerate(MEASURES):
+        for k, measure in enumerate(measures):
             peers = (tasks == task) & np.isfinite(values[:, k])
             if peers.sum() < LEAST_PEERS:
                 continue
@@ -112,11 +118,15 @@ def _compare(entries: Sequence[Entry], values: np.ndarray) -> tuple[np.ndarray, 
 
 
 def _row(
-    entry: Entry, values: np.ndarray, medians: np.ndarray, sides: np.ndarray
+    measures: list[Measure],
+    entry: Entry,
+    values: np.ndarray,
+    medians: np.ndarray,
+    sides: np.ndarray,
 ) -> dict[str, Any]:
     cells = [
         {"measure": measure, "value": value, "median": median, "side": side}
-        for measure, value, median, side in zip(MEASURES, values, medians, sides, strict=True)
+        for measure, value, median, side in zip(measures, values, medians, sides, strict=True)
     ]
     return {
         "entry": entry,

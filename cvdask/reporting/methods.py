@@ -3,6 +3,7 @@
 import json
 import shlex
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import compress
 from typing import Any
 
 from cvdask.core.catalogue import CATALOGUE
@@ -171,11 +172,6 @@ def _design(subject: SubjectMaps) -> Iterator[str]:
             f"Principal components of the {listing(axes)} in voxels that did not respond gave "
             f"{count(len(found), 'noise regressor')}."
         )
-    if subject.phase_tie is not None:
-        yield (
-            "Activation was decided on the magnitude. Where a map's phase followed the dipole "
-            "field of its magnitude response, the two were combined into one estimate."
-        )
     for name in design.contrasts:
         if written := formula(design, name):
             if len(design.weights_of(name)) > 1:
@@ -211,6 +207,14 @@ def _model(subject: SubjectMaps) -> Iterator[str]:
         f"The {voxels:,} voxels of the mask were fitted{by_slice} "
         f"{'together' if model.pooled else f'in {parcels}'} with {model.methods(settings | about)}"
     )
+    if subject.phase_tie is None:
+        return
+    yield "Activation was decided on the magnitude: a change of the phase alone did not count."
+    if tied := list(compress(subject.conditions, subject.phase_tie)):
+        yield (
+            f"For {quoted(tied)}, the phase followed the dipole field of the magnitude's response, "
+            "and served as a second measurement of it."
+        )
 
 
 def _inference(mapped: Mapped) -> Iterator[str]:
@@ -235,7 +239,8 @@ def _family_wise(mapped: Mapped) -> str:
             resamples = f"{flips} or, for {quoted(rotated)}, {resamples}"
     return (
         "A cluster's family-wise p, over the mask and within its map, was that of its largest "
-        f"spatially filtered t value, against the largest in each of {resamples}."
+        f"spatially filtered t value, against the largest in each of {resamples}. It shows that "
+        "the cluster holds a response, and not that each of its voxels does."
     )
 
 

@@ -45,6 +45,12 @@ def test_a_better_fit_or_another_task_is_no_outlier(tmp_path):
     assert "No fit is far from the others" in text_of(page, "outliers")
 
 
+def test_the_null_check_is_shown_only_if_a_fit_has_one(tmp_path):
+    plain = done(1, null_check=None)
+    assert "null check" not in text_of(written(tmp_path, [plain]), "all").lower()
+    assert "Null check" in text_of(written(tmp_path, [plain, done(2)]), "all")
+
+
 def test_failures_come_first_with_their_cause(tmp_path):
     failed = Entry("sub-7_task-tap", "failed", error="The file is cut short.")
     page = written(tmp_path, [done(1, warnings=["It moved."]), failed, Entry("sub-8", "waiting")])
