@@ -28,9 +28,9 @@ _LAGS = "  lags {}: r = {:.3f}, the worst {:.3f}"
 
 
 def fit(runs: Runs, **settings: Any) -> Any:
-    """cvdask's maps."""
+    """cvdask's maps, from the volumes as nilearn gets them."""
     with TemporaryDirectory() as folder:
-        series = cvdask.read_series(mag=runs.images, tr=runs.tr)
+        series = cvdask.read_series(mag=runs.images, tr=runs.tr, motion_correction=False)
         design = cvdask.build_design(series, events=runs.events, **settings)
         cvdask.ingest(series, design, folder, mask=runs.mask_image, dummy_volumes=0)
         return cvdask.fit(folder)

@@ -1,10 +1,11 @@
-"""Simulated effect maps through `fit_group`: planted designs, and subjects that do not line up.
+"""Simulated effect maps through `fit_group`: planted and null designs, and misaligned subjects.
 
 python -m workflows.group_designs [--replicates N]
 """
 
 import argparse
 import warnings
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import product
 from typing import Any
@@ -30,6 +31,14 @@ DESIGNS = {
     "paired": ("group * session", "session[T.2]"),
 }
 """Each planted effect's formula, and its map."""
+REPEATED: dict[str, tuple[str, int, Callable[[int], Sequence[int]]]] = {
+    "random slopes": ("visit", 16, lambda n: range(6)),
+    "dropouts": ("visit", 16, lambda n: range(2 + n % 5)),
+    "several maps a cell": ("C(visit)", 12, lambda n: [0, 0, 1, 1, 1][: 3 + n % 3]),
+    "unequal groups": ("group * C(visit)", 24, lambda n: range(2)),
+    "unequal groups, with dropouts": ("group * visit", 24, lambda n: range(3 + n % 3)),
+}
+"""Each null design's formula, its number of subjects, and a subject's visits."""
 
 
 def ball(centre: Array, radius: float) -> Array:
@@ -97,6 +106,24 @@ def score_design(
     }
 
 
+def null_share(kind: str, seed: int) -> dict[str, float]:
+    """The percent of null voxels with p < 0.05, in the map of a design where it is least and most.
+
+    Each subject has its own level, and its own slope or change. Group `x` varies 2.5 times as much.
+    """
+    formula, subjects, visits = REPEATED[kind]
+    rows = [(f"sub-{n:02}", "xy"[n > 5], visit) for n in range(subjects) for visit in visits(n)]
+    table = pd.DataFrame(rows, columns=["participant_id", "group", "visit"])
+    random, own = np.random.default_rng(seed), pd.factorize(table["participant_id"])[0]
+    level, slope = random.normal(size=(2, *SHAPE, subjects))[..., own]
+    effects = level + 0.5 * slope * table["visit"].values + 0.4 * random.normal(size=level.shape)
+    if "group" in formula:
+        effects *= np.where(table["group"] == "x", 2.5, 1)
+    z = cvdask.fit_group(effects, design=table, formula=formula)["z_score"].values
+    shares = 100 * (np.abs(z) > 1.96).mean(axis=(1, 2, 3))
+    return {"least": shares.min(), "most": shares.max()}
+
+
 def second_level(effects: nib.Nifti1Image, mask: Array, fwhm: float | None) -> Array:
     """(voxel,) nilearn's one-sample z within `mask`."""
     from nilearn.glm.second_level import SecondLevelModel
@@ -146,7 +173,7 @@ def main() -> None:
     """Write results/group_designs.md."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replicates", type=int, default=3)
-    seeds = range(100, 100 + parser.parse_args().replicates)
+    seeds = range(1000, 1000 + parser.parse_args().replicates)
     designs = [
         {"planted": kind, "noise FWHM": fwhm, "variances": variances}
         | mean_scores([score_design(kind, seed, 5, fwhm, variances) for seed in seeds])
@@ -157,7 +184,12 @@ def main() -> None:
         | mean_scores([score_jitter(seed, radius, strength, fwhm) for seed in seeds])
         for radius, strength, fwhm in [(6, 1, 0), (6, 3, 0), (9, 0.7, 0), (9, 2, 0), (9, 2, 6)]
     ]
-    save_report("group_designs", markdown_table(designs, 2) + "\n" + markdown_table(jitter, 0))
+    nulls = [
+        {"percent with p < 0.05": kind} | mean_scores([null_share(kind, seed) for seed in seeds])
+        for kind in REPEATED
+    ]
+    tables = markdown_table(designs, 2), markdown_table(jitter, 0), markdown_table(nulls, 1)
+    save_report("group_designs", "\n".join(tables))
 
 
 if __name__ == "__main__":

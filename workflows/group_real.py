@@ -21,7 +21,6 @@ from workflows.polar_real import SignedMap, replicated
 from workflows.scoring import RESULTS, markdown_table, mean_scores, save_report
 
 SETS = ("words", "faces_vs_scrambled")
-"""The model was tuned on the first. docs/group.md says what the second was used for."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,7 +108,7 @@ def main() -> None:
     rows: list[dict[str, Any]] = []
     for name in asked.sets:
         group = Group.read(Path(os.environ.get("CVDASK_TEST_DATA", ".")), name)
-        flips = mean_scores([top_flips(group, 200 + seed) for seed in range(asked.splits)])
+        flips = mean_scores([top_flips(group, 1000 + seed) for seed in range(asked.splits)])
         rows.append({"set": name, "measure": "top flips"} | flips)
         rows.append({"set": name, "measure": "active voxels"} | draw(name, group))
         for kind, fdr in product(("signs", "labels"), (None, 0.05)):

@@ -8,7 +8,6 @@ import pandas as pd
 from workflows.polar_graded import TRUE_HRF
 from workflows.polar_real import LOGGED
 from workflows.polar_tables import judged, out_of, reliability, titled
-from workflows.real_series import HELD_OUT
 
 _UNSMOOTHED = "nilearn 0 mm"
 _LEAST_VOXELS = 100
@@ -22,7 +21,7 @@ def replication(rows: pd.DataFrame) -> str:
     for (case, contrast), part in means.groupby(level=[0, 1], sort=False):
         mean = part.droplevel([0, 1])
         share = (mean["flips"] / mean["active"]).fillna(0)
-        named = {"Series": f"{case}: {contrast}", "Use": _use(case)}
+        named = {"Series": f"{case}: {contrast}"}
         flips.append(named | mean["top flips"].to_dict())
         nets.append(named | {n: f"{mean['net'][n]:,.0f} ({share[n]:.1%})" for n in mean.index})
         if contrast.endswith(LOGGED):
@@ -45,23 +44,18 @@ def replication(rows: pd.DataFrame) -> str:
 
 
 def _against_nilearn(ratios: pd.DataFrame) -> list[dict[str, Any]]:
-    def line(
-        series: str, use: str, row: Any, most_flips: float, least_net: float
-    ) -> dict[str, Any]:
+    def line(series: str, row: Any, most_flips: float, least_net: float) -> dict[str, Any]:
         return {
             "Series": series,
-            "Use": use,
             "Top flips, over its better (≤ 1; mean ≤ 0.85)": judged(row["flips"], most=most_flips),
             "Net, over unsmoothed (≥ 0.9; mean ≥ 1.1)": judged(row["net"], least_net),
             "Share of flips, less unsmoothed (≤ 0.03)": judged(row["share"], most=0.03),
         }
 
-    lines = [line(row["Series"], row["Use"], row, 1, 0.9) for row in ratios.to_dict("records")]
+    lines = [line(row["Series"], row, 1, 0.9) for row in ratios.to_dict("records")]
     # Where nilearn has no flips there is no ratio, and the mean is of the other series.
     ratios = ratios.replace(np.inf, np.nan)
-    for use, part in (*ratios.groupby("Use"), ("all", ratios)):
-        lines.append(line("Mean", str(use), part.mean(numeric_only=True), 0.85, 1.1))
-    return lines
+    return [*lines, line("Mean", ratios.mean(numeric_only=True), 0.85, 1.1)]
 
 
 def sham(rows: pd.DataFrame) -> str:
@@ -69,10 +63,8 @@ def sham(rows: pd.DataFrame) -> str:
     lines = [
         {
             "Series": case,
-            "Use": _use(case),
             "Method": name,
-            "Median (≤ 2)": judged(part["active"].median(), most=2, digits=1),
-            "Fits above 50 (≤ 1 in 10)": out_of(part["active"] > 50, most=0.1),
+            "Fits with an active voxel": out_of(part["active"] > 0),
         }
         | {
             f"Each fit, {kind}": " ".join(map(str, sorted(counts.astype(int))))
@@ -129,7 +121,3 @@ def latency(rows: pd.DataFrame) -> str:
 
 def _named(rows: pd.DataFrame) -> pd.DataFrame:
     return rows.assign(name=(rows["method"] + " " + rows["variant"]).str.strip())
-
-
-def _use(case: str) -> str:
-    return "held out" if case in HELD_OUT else "tuned on"

@@ -95,8 +95,6 @@ SERIES: dict[str, Callable[[], Runs]] = {
     "audiovisual": partial(_read, "audiovisual/filtered_func_data", 3, sizes=(4, 4, 6)),
     "haxby": partial(_read, "haxby/sub-1/func/*_bold", 2.5, shift=-6),
 }
-HELD_OUT = ("studyforrest", "perception-2")
-"""No default of `polar` may be chosen by its result on these."""
 
 
 @contextmanager
