@@ -21,6 +21,7 @@ from cvdask.core.records import Array, Design, Grid, Series
 from cvdask.core.settings import DESIGN, EFFECTS, FIT, INGEST, RUN, SERIES, Settings, names_of
 from cvdask.core.unused import ignore
 from cvdask.io.nifti.images import read_labels
+from cvdask.io.store.maps import read_maps
 from cvdask.keywords import Keyword, keywords_of, public
 from cvdask.pipeline import steps
 from cvdask.pipeline.ingest.atlas import read_atlas
@@ -68,7 +69,8 @@ def run(out: PathLike, *, client: Client | None = None, **settings: Any) -> xr.D
     >>> cvdask.run("results", **data, report=False)["probability"].shape
     (1, 50, 50, 1)
     """
-    return steps.run(ResultPaths(Path(out)), Settings.parse(settings, RUN), client)
+    steps.run(layout := ResultPaths(Path(out)), Settings.parse(settings, RUN), client)
+    return read_maps(layout.maps)
 
 
 @public(keywords_of(SERIES, *_DECIDED_EARLY))
@@ -267,9 +269,10 @@ def fit(
     parsed = Settings.parse(settings, _FIT)
     layout = revise.only_with_series(Path(store))
     if save:
-        return revise.fit(layout, design, parsed, client).maps
+        revise.fit(layout, design, parsed, client)
+        return read_maps(layout.maps)
     ignore(parsed, ["draws", "regions", "overwrite"], "without save=True, nothing is written")
-    return steps.fit(layout, design, parsed, client, save=False).maps
+    return steps.fit_unsaved(layout, design, parsed, client).maps
 
 
 @public(keywords_of(_FIT, but=("draws", "regions", "null_checks", "overwrite")))
@@ -309,7 +312,7 @@ def draws(
     idle += ["draws"] * (settings.get("draws") is not None)
     idle += ["threshold", "fdr"] * ("target_share" not in parsed.given)
     ignore(parsed, idle, "only the draws of `voxels` are returned, and nothing is written")
-    found = steps.fit(revise.only_with_series(Path(store)), None, parsed, client, save=False).draws
+    found = steps.fit_unsaved(revise.only_with_series(Path(store)), None, parsed, client).draws
     if found is None:
         raise InputError("No voxel was given. Give one, such as (12, 30, 0).")
     return found
@@ -406,10 +409,8 @@ def trials(folder: PathLike, *, client: Client | None = None, **settings: Any) -
     >>> [path.name for path in cvdask.trials("events")]
     ['cvdask_trials.nii.gz', 'trials.tsv']
     """
-    from cvdask.pipeline.trials import estimate_events
-
     parsed = Settings.parse(settings, ("compute", "output"))
-    return estimate_events(revise.only_with_series(Path(folder)), parsed, client)
+    return revise.trials(revise.only_with_series(Path(folder)), parsed, client)
 
 
 @public(keywords_of(STUDY, motion_correction=None))

@@ -10,10 +10,10 @@ import xarray as xr
 import cvdask
 from cvdask.cli import execute
 from cvdask.core.catalogue import MODELS
-from cvdask.pipeline.provenance import repeat_arguments
+from cvdask.pipeline.attributes import repeat_arguments
 
 AFFINE = np.array([[0, -2.0, 0.1, 30], [2, 0, 0, -20], [0, 0.2, 3, 5], [0, 0, 0, 1]])
-COMMON = {"probability", "active", "mcse", "beta_real", "beta_imag", "magnitude", "phase"}
+COMMON = {"probability", "active", "beta_real", "magnitude"}
 COMMON |= {
     "percent_change",
     "percent_change_sd",
@@ -52,6 +52,8 @@ def store(simulation, series, mask, tmp_path_factory):
 def test_every_model_gives_the_same_labelled_maps(store, simulation, mask, model):
     maps = cvdask.fit(store, model=model, iterations=200, seed=4)
     assert set(maps) >= COMMON
+    assert ("beta_imag" in maps) == ("phase" in maps) == (model != "mo-ssglmm")
+    assert ("mcse" in maps) == ("rho_real" in maps) == (model != "polar")
     assert ("probability_phase" in maps) == (model == "polar")
     assert maps["probability"].dims == ("condition", "x", "y", "z")
     assert maps["parcel"].dims == ("x", "y", "z")

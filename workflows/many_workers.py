@@ -2,7 +2,7 @@
 
 python -m workflows.many_workers [--workers 64] [--subjects 640] [--data FOLDER]
 
-The workers, the scheduler, TLS, the batch's runner, its locks and its manifests are real. A
+The workers, the scheduler, TLS, the batch's runner, its locks and its ledgers are real. A
 subject's two tasks are timed once on the moving head, and then only sleep and give that result.
 """
 
@@ -21,7 +21,8 @@ from distributed import Client
 from cvdask.compute.cluster import open_cluster
 from cvdask.core.notes import log
 from cvdask.core.settings import Settings
-from cvdask.study import runner, unit
+from cvdask.pipeline import make
+from cvdask.study import runner
 from cvdask.study.batch import in_flight
 from cvdask.study.ownership import adopt_folder
 from cvdask.study.plan import plan_study
@@ -31,7 +32,7 @@ from workflows.scoring import markdown_table, save_report
 
 def run_study(client: Client, scan: Path, subjects: int, tasks: Callable[..., Any]) -> float:
     """The seconds of a batch whose subjects' tasks go through `tasks`, planning left out."""
-    with TemporaryDirectory() as folder, patch.object(unit, "run_tasks", tasks):
+    with TemporaryDirectory() as folder, patch.object(make, "run_tasks", tasks):
         link_study(scan, Path(folder, "bids"), subjects)
         plan = plan_study(Path(folder, "bids"), Path(folder, "out"), Settings())
         adopt_folder(plan.bids_dir, plan.out_dir)
@@ -60,15 +61,17 @@ def main() -> None:
     parser.add_argument("--data", type=Path, help="Keep the simulated heads here, for next time.")
     given = parser.parse_args()
     log.setLevel("ERROR")
-    real, measured = unit.run_tasks, {}
+    real, measured = make.run_tasks, {}
 
     def measuring(client: Client, step: str, label: str, calls: list[Any]) -> list[Any]:
         ((seconds, result),) = real(client, step, label, [partial(_timed, *calls)])
-        measured[step] = seconds, replace(result, files={}) if step == "fit" else result
+        measured[step] = seconds, result
         return [result]
 
     def standing_in(client: Client, step: str, label: str, calls: list[Any]) -> list[Any]:
-        return real(client, step, label, [partial(_wait, *measured[step])])
+        seconds, work = measured[step]
+        files = replace(work.files, entities=label, made={f"{label}_series.zarr": Path()})
+        return real(client, step, label, [partial(_wait, seconds, replace(work, files=files))])
 
     with TemporaryDirectory() as scratch:
         data = given.data or Path(scratch)

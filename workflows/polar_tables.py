@@ -90,7 +90,6 @@ def _of_polar(rows: pd.DataFrame) -> str:
             }
             | {"Phase alone": total["phase alone"] / total["true"]}
             | {"False at FDR 0.05": mean["fdr share"], "Least p there": part["fdr least"].min()}
-            | {"Unconverged": mean["unconverged"]}
         )
         classes.append(named | reliability(total, _LEAST_VOXELS))
         effects += [

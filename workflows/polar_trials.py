@@ -145,7 +145,6 @@ def _qualities(simulation: Simulation, result: Result) -> dict[str, float]:
         "fdr share": (at_fdr & ~truth.ravel()).sum() / max(at_fdr.sum(), 1),
         "fdr least": probability[at_fdr].min(initial=1),
         "phase alone": (found & phase_alone).sum(),
-        "unconverged": 1 - maps["converged"].mean(),
     }
     for name, where in (("border", border), ("interior", ~border)):
         row |= {f"{name} found": (found & where).sum(), f"{name} active": (truth & where).sum()}

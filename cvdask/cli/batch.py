@@ -124,13 +124,13 @@ def _dry_run(bids_dir: Path, out_dir: Path, level: str, settings: Settings) -> N
 @click.argument("out_dir")
 def status(out_dir: str) -> None:
     """Show the state of each subject of a batch, and why any is not done."""
-    from cvdask.study.group.manifest import group_status
-    from cvdask.study.output_spaces import space_status
-    from cvdask.study.status import study_status
+    from cvdask.study.group.status import group_status
+    from cvdask.study.status import extra_status, study_status
 
     folder = Path(out_dir).expanduser()
     units = study_status(folder)
-    statuses = units + [each for each in space_status(units) if each.state != "done"]
+    extras = [each for unit in units for each in extra_status(unit).values()]
+    statuses = units + [each for each in extras if each.state != "done"]
     _print_statuses(statuses)
     for group in group_status(folder, units):
         say(f"Group of {group.name}: {group.state}. {group.cause}")

@@ -36,12 +36,14 @@ def printing_notes() -> Iterator[None]:
 
 
 @contextmanager
-def progress_bar(what: str) -> Iterator[Callable[[int, int], None]]:
-    """A function of (done, total) that draws a bar from its first call until it is full."""
+def progress_bar(what: str) -> Iterator[Callable[..., None]]:
+    """A function of `done` and `total` that draws a bar until it is full. It ignores the rest."""
     with ExitStack() as stack:
         bars: list[Any] = []
 
-        def advance(done: int, total: int) -> None:
+        def advance(done: int = 0, total: int = 0, **_: Any) -> None:
+            if not total:
+                return
             if not bars:
                 bars.append(stack.enter_context(_bar()))
                 bars[0].add_task(what, total=total)

@@ -43,9 +43,12 @@ def simulate(scenario: str, out: str, **options: Any) -> None:
 @setting_flags(["compute", "output"])
 def demo(out: str, **flags: Any) -> None:
     """Simulate a scan, map it, and say where the report is."""
+    from cvdask.pipeline.make import refuse_results
+
     given = settings_from(flags, ["compute", "output"])
     layout = ResultPaths(Path(out))
-    layout.refuse_results("ingest", given.overwrite)
+    if not given.overwrite:
+        refuse_results(layout)
     data = layout.folder / "simulated"
     truth = scenarios.simulate("scanner", data, shape=_DEMO_SHAPE, overwrite=given.overwrite).active
     say(f"Simulated a head with {int(truth.sum()):,} active voxels: {data}")

@@ -45,9 +45,9 @@ def run_and_print(layout: ResultPaths, settings: Settings) -> Any:
     """Run all steps, say what was found and where it is, and return the maps."""
     from cvdask.pipeline import steps
 
-    with progress_bar("Parcels") as progress:
-        maps = steps.run(layout, settings, start_cluster=True, progress=progress)
-    _print_summary(maps, layout)
+    with progress_bar("Parcels") as tell:
+        steps.run(layout, settings, start_cluster=True, tell=tell)
+    maps = _print_summary(layout)
     if settings.report:
         say(f"Report: {layout.report}")
     return maps
@@ -81,9 +81,9 @@ def fit(folder: str | None, out: str | None, **flags: Any) -> None:
 
     settings = settings_from(flags, _FIT)
     for layout in revise.with_series(_given(folder, out)):
-        with progress_bar("Parcels") as progress:
-            fitted = revise.fit(layout, None, settings, start_cluster=True, progress=progress)
-        _print_summary(fitted.maps, layout)
+        with progress_bar("Parcels") as tell:
+            revise.fit(layout, None, settings, start_cluster=True, tell=tell)
+        _print_summary(layout)
 
 
 @click.command(cls=Command)
@@ -119,19 +119,21 @@ def trials(folder: str | None, out: str | None, **flags: Any) -> None:
 
     It writes a 4D NIfTI file with a volume for each event, another for the phase, and a table.
     """
-    from cvdask.pipeline.trials import estimate_events
     from cvdask.study import revise
 
     settings = settings_from(flags, ["compute", "output"])
     for layout in revise.with_series(_given(folder, out)):
-        for path in estimate_events(layout, settings, start_cluster=True):
+        for path in revise.trials(layout, settings, start_cluster=True):
             say(f"Trials: {path}")
 
 
-def _print_summary(maps: Any, layout: ResultPaths) -> None:
+def _print_summary(layout: ResultPaths) -> Any:
     from cvdask.core.masked import active_counts
+    from cvdask.io.store.maps import read_maps
 
+    maps = read_maps(layout.maps)
     inside = int((maps["parcel"].values >= 0).sum())
     for name, active in zip(maps["condition"].values, active_counts(maps), strict=True):
         say(f"{name}: {active:,} of {inside:,} voxels active ({maps.attrs['model']})")
     say(f"Maps: {layout.maps}")
+    return maps

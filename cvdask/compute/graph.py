@@ -16,7 +16,8 @@ from dask.delayed import Delayed, delayed
 from threadpoolctl import ThreadpoolController
 
 from cvdask.compute.executor import Executor, task_keys
-from cvdask.core.catalogue import CATALOGUE, VARIABLES
+from cvdask.core.catalogue import CATALOGUE
+from cvdask.core.maps import in_stored_types
 from cvdask.core.options import SamplerOptions
 from cvdask.core.parcellation import Parcellation
 from cvdask.core.records import (
@@ -246,9 +247,7 @@ def _sample(planned: _Planned, held: _Opaque, *parts: dict[int, Columns]) -> Pos
     spans = [share.numbers] if pooled else [range(n, n + 1) for n in share.numbers]
     regions = (_region(planned, numbers, statistics, share.traced) for numbers in spans)
     found = _join([code.sample(region, planned.plan, share.options) for region in regions])
-    # In their stored types, the maps are half as much to send.
-    kinds = {name: VARIABLES[name].dtype for name in found.maps.keys() & VARIABLES.keys()}
-    return replace(found, maps={k: np.asarray(v, kinds.get(k)) for k, v in found.maps.items()})
+    return replace(found, maps=found.maps | in_stored_types(found.maps))  # Half as much to send.
 
 
 def _resample(

@@ -25,9 +25,10 @@ class Options:
         values = {item.name: getattr(self, item.name) for item in fields(kind) if item.metadata}
         return kind(**values, given=self.given.intersection(values))
 
-    def record(self, steps: Collection[str]) -> dict[str, Any]:
-        """The options of `steps` as JSON values. Images and arrays appear as a description."""
-        wanted = [item.name for item in fields(self) if item.metadata.get("step") in steps]
+    def record(self, steps: Collection[str] | None = None) -> dict[str, Any]:
+        """The options of `steps`, or all, as JSON values. Images and arrays are only described."""
+        known = {item.name: item.metadata["step"] for item in fields(self) if item.metadata}
+        wanted = [name for name, step in known.items() if steps is None or step in steps]
         return {name: _plain(getattr(self, name)) for name in wanted}
 
 

@@ -34,13 +34,20 @@ def _fdr_cut(probability: Array, fdr: float) -> float:
     return float(passing[-1]) if len(passing) else np.inf
 
 
+def in_stored_types(columns: Columns) -> Columns:
+    """Those of a sampler's columns that are maps, each in the type that it is stored in."""
+    return {k: np.asarray(v, VARIABLES[k].dtype) for k, v in columns.items() if k in VARIABLES}
+
+
 def complete(columns: Columns, threshold: float, fdr: float | None, is_complex: bool) -> Columns:
-    """A sampler's maps, with those that follow from them."""
-    maps = {k: np.asarray(v, VARIABLES[k].dtype) for k, v in columns.items() if k in VARIABLES}
+    """A sampler's maps, with those that follow from them. Real data have no imaginary parts."""
+    maps = in_stored_types(columns)
     maps["active"] = declare_active(maps["probability"], threshold, fdr)
     if "beta_real" in maps:
         maps["magnitude"] = np.hypot(maps["beta_real"], maps["beta_imag"])
         maps["phase"] = np.arctan2(maps["beta_imag"], maps["beta_real"])
+    if not is_complex:
+        maps = {k: v for k, v in maps.items() if k not in ("beta_imag", "phase", "rho_imag")}
     kind = np.where(maps["percent_change"] >= 0, 1, 2)
     if is_complex:
         kind[_phase_alone(maps)] = RESPONSES.index("phase_only")

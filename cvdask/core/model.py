@@ -59,7 +59,7 @@ class Model:
     joint_tests: bool = False
     """Whether it maps contrasts of several rows."""
     reduces: bool = False
-    """Whether `summarise` also takes a parcel's stored `Reduction`s, in place of its series."""
+    """Whether its `reduce` gives a parcel's `Reduction`s, which `summarise` takes for series."""
     echoes: bool = False
     """Whether it fits several echoes. `summarise` then gets their (sum, voxel, time) sums."""
     exact: bool = False
@@ -92,6 +92,10 @@ class Model:
     ) -> tuple[dict[str, Any], dict[str, Any]]:
         """Choose options by trial posteriors. Returns those that change, and maps' attributes."""
         return {}, {}
+
+    def counted(self, fit: Mapping[str, Any]) -> str:
+        """The change that its probability is of, given the maps' attributes; "" for any change."""
+        return ""
 
     def attributes(self, options: Any) -> dict[str, Any]:
         """What the maps record of its options, beyond their values."""

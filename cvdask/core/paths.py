@@ -4,11 +4,10 @@ import glob
 import hashlib
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from cvdask.core.errors import InputError
 from cvdask.core.variables import Z
 
 PARCELS = "desc-parcel_dseg.nii.gz"
@@ -16,20 +15,7 @@ MASK = "desc-brain_mask.nii.gz"
 MEAN_IMAGE = "desc-mean_boldref.nii.gz"
 REGIONS = "regions.tsv"
 TRIALS, PHASE_TRIALS, TRIALS_TABLE = "trials.nii.gz", "part-phase_trials.nii.gz", "trials.tsv"
-
-STEPS = {
-    "ingest": ("series.zarr", "reduction.zarr"),
-    "fit": ("maps.zarr", "draws.zarr", REGIONS),
-    "export": ("contrast-*_statmap.nii.gz", "stat-*_statmap.nii.gz", PARCELS, MASK, MEAN_IMAGE),
-    "trials": (TRIALS, PHASE_TRIALS, TRIALS_TABLE),
-    "picture": ("map.png",),
-    "diagnose": ("diagnostics.zarr",),
-    "report": ("report.html", "clusters.tsv"),
-}
-"""What each step writes, in the order of the steps."""
-
-_FINAL = ("export", "trials", "report", "picture")
-"""The steps from whose files nothing else is made."""
+LEDGER = "maps.json"
 
 _STORES = ("series.zarr", "maps.zarr")
 
@@ -64,7 +50,7 @@ class ResultPaths:
         return f"{stem}_{ending}" if stem else ending
 
     def path(self, ending: str) -> Path:
-        """The path of a name in `STEPS`."""
+        """The path of the result with this ending."""
         return self.folder / self.name(ending)
 
     def statmap(self, label: str | None, variable: str) -> Path:
@@ -73,21 +59,11 @@ class ResultPaths:
         stat = "z" if variable == Z else file_labels([variable])[0]
         return self.path(f"{contrast}stat-{stat}_statmap.nii.gz")
 
-    def outdated_by(self, step: str) -> list[Path]:
-        """The results here that running `step` replaces, or that were made from those."""
-        steps = [step] if step in _FINAL else list(STEPS)[list(STEPS).index(step) :]
-        escaped = ResultPaths(self.folder, glob.escape(self.entities))
-        patterns = [escaped.name(ending) for step in steps for ending in STEPS[step]]
+    def matching(self, endings: Iterable[str]) -> list[Path]:
+        """The results here with these endings, which may hold `*`, and their images' sidecars."""
+        patterns = list(map(ResultPaths(self.folder, glob.escape(self.entities)).name, endings))
         patterns += [sidecar_of(Path(each)).name for each in patterns if each.endswith(".nii.gz")]
         return [path for pattern in patterns for path in sorted(self.folder.glob(pattern))]
-
-    def refuse_results(self, step: str, overwrite: bool) -> None:
-        """Raise if running `step` would replace results without leave."""
-        if not overwrite and (found := self.outdated_by(step)):
-            raise InputError(
-                f"{self.folder} already holds results ({found[0].name}). "
-                "Choose another folder, or add --overwrite to replace them."
-            )
 
     @property
     def series(self) -> Path:

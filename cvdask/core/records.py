@@ -12,6 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cvdask.core import display
+from cvdask.core.errors import InputError
+from cvdask.core.text import listing
 
 if TYPE_CHECKING:
     import os
@@ -102,7 +104,16 @@ class Series:
     """(time,) the volumes that its store holds, if it was read back from one."""
 
     def __repr__(self) -> str:
-        return display.describe_series(self)
+        shape = " × ".join(map(str, self.grid.shape))
+        size = " × ".join(f"{edge:.3g}" for edge in self.grid.voxel_size)
+        lines = [f"Series of {shape} voxels of {size} mm"]
+        for number, run in enumerate(self.runs, 1):
+            parts = f"{run.encoding}: {', '.join(run.names)}"
+            if run.echo_times:
+                times = ", ".join(f"{1000 * time:g}" for time in run.echo_times)
+                parts = f"echoes at {times} ms, the first {parts}"
+            lines.append(f"run {number}: {run.volumes} volumes, TR {run.tr:g} s, {parts}")
+        return "\n  ".join(lines)
 
     @property
     def has_phase(self) -> bool:
@@ -173,7 +184,18 @@ class Design:
     """A record of the settings that it was built with. Stores keep it with their other settings."""
 
     def __repr__(self) -> str:
-        return display.describe_design(self)
+        runs, censored = len(self.tr), (~self.valid).sum()
+        source = f"{self.timing.hrf} HRF" if self.timing else "ready regressors"
+        source += f", at {len(self.task)} slice times" * (len(self.task) > 1)
+        contrasts = [name for name in self.contrasts if name not in self.conditions]
+        nuisance = dict.fromkeys(name.partition(":")[2] for name in self.nuisance_names)
+        return (
+            f"Design of {len(self.run)} volumes in {runs} run{'s' * (runs > 1)}, "
+            f"{censored} censored"
+            f"\n  conditions: {listing(self.conditions, 8)} ({source})"
+            f"\n  contrasts: {listing(contrasts, 8) or 'none'}"
+            f"\n  nuisance: {listing(nuisance, 4)} ({len(self.nuisance_names)} in all runs)"
+        )
 
     def to_frame(self, slice_index: int | None = None) -> pd.DataFrame:
         """The design matrix. `ingest` may still drop dummy volumes and add motion confounds.
@@ -194,7 +216,18 @@ class Design:
         >>> design.to_frame().columns[:2].tolist()
         ['task', 'run-1:constant']
         """
-        return display.design_frame(self, slice_index)
+        import pandas as pd
+
+        group, groups = len(self.task) // 2, self.slice_group
+        if slice_index is not None and groups is not None:
+            if slice_index not in range(len(groups)):
+                raise InputError(f"slice_index is {slice_index!r}. Give 0 to {len(groups) - 1}.")
+            group = groups[slice_index]
+        volume = np.arange(len(self.run)) - np.searchsorted(self.run, self.run)
+        index = pd.MultiIndex.from_arrays([self.run + 1, volume], names=["run", "volume"])
+        columns = [*self.regressors, *self.nuisance_names]
+        matrix = np.hstack([self.task[group], self.nuisance])
+        return pd.DataFrame(matrix, index, columns)[self.valid]
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Figure:
         """Draw the design matrix, with each column scaled to its largest value.
@@ -215,7 +248,7 @@ class Design:
         >>> figure = design.plot("design.png")
         """
         with display.new_figure(path) as figure:
-            display.draw_design(figure, self)
+            display.draw_design(figure, self.to_frame(), self.task.shape[2], self.run, self.valid)
         return figure
 
     @property

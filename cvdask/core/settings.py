@@ -74,6 +74,11 @@ class FitOptions(ThresholdOptions, _EveryModel, _ModelChoice):
     null_checks: int | None = one(
         "model", count(0, 100), None, "Refits with surrogate designs, to count false voxels.")
     draws: tuple[tuple[int, ...], ...] = many("draws", VOXEL, "Keep this voxel's draws.")
+
+    @property
+    def noise_source(self) -> str:
+        """The `--noise-regressors` that the model uses: "none" if it has no such option."""
+        return getattr(CATALOGUE[self.model].options_from(self), "noise_regressors", "none")
 # fmt: on
 
 

@@ -53,9 +53,9 @@ COMMON_VARIABLES: dict[str, Variable] = {
     "effect_variance": Variable("sampling variance of the effect", "percent^2"),
     "z_score": Variable("normal score of the effect over its standard error, or of a test's F"),
     "response": Variable("kind of response", dtype="int8", outside=0),
-    "rho_real": Variable("estimated AR(1) coefficient of the noise, real part"),
-    "rho_imag": Variable("estimated AR(1) coefficient of the noise, imaginary part"),
-    "noise_variance": Variable("estimated innovation variance of each part", _SIGNAL + "^2"),
+    "rho_real": Variable("posterior mean AR(1) coefficient of the noise, real part"),
+    "rho_imag": Variable("posterior mean AR(1) coefficient of the noise, imaginary part"),
+    "noise_variance": Variable("posterior mean innovation variance of each part", _SIGNAL + "^2"),
     "parcel": Variable("parcel number", dtype="int32", outside=-1),
     "mean_image": Variable("mean magnitude over time; for a group, relative", _SIGNAL),
 }

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from cvdask.core import text
+from cvdask.core.text import listing
 
 
 def count(number: int, noun: str) -> str:
@@ -10,14 +10,9 @@ def count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def listing(items: Sequence[str], joint: str = "and") -> str:
-    """Such as `a, b and c`, or `a, b and 7 more`."""
-    return text.listing(items, joint=joint, width=None)
-
-
 def quoted(names: Sequence[str], joint: str = "and") -> str:
     """A list of the user's names."""
-    return listing([f"“{name}”" for name in names], joint)
+    return listing([f"“{name}”" for name in names], joint=joint, width=None)
 
 
 def number(value: float, spec: str = "g") -> str:

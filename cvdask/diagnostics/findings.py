@@ -6,11 +6,12 @@ import numpy as np
 
 from cvdask.core.notes import stored_notes
 from cvdask.core.records import Array, Design
+from cvdask.core.text import listing
 from cvdask.core.variables import MCSE_LIMIT, RHAT_LIMIT
-from cvdask.core.words import count, listing, number, quoted
+from cvdask.core.words import count, number, quoted
 from cvdask.design.hrf_family import REACH
 from cvdask.diagnostics.clusters import Clusters, phase_patches
-from cvdask.diagnostics.mapped import Mapped, SubjectMaps, is_exact
+from cvdask.diagnostics.mapped import Mapped, SubjectMaps
 from cvdask.diagnostics.results import (
     Diagnostics,
     Finding,
@@ -147,10 +148,11 @@ def _timing(subject: SubjectMaps, check: TimingCheck) -> Finding:
 
 def _wrong_tr(design: Design, check: TimingCheck) -> Finding:
     given = sorted(set(design.tr))
-    better = listing([f"{tr * (check.tr_factor or 1):.3g}" for tr in given])
+    better = listing([f"{tr * (check.tr_factor or 1):.3g}" for tr in given], joint="and")
+    used = listing([f"{tr:g}" for tr in given], joint="and")
     text = (
         f"The data fit far better with a TR of about {better} s than with "
-        f"{listing([f'{tr:g}' for tr in given])} s: {count(check.tr_voxels, 'voxel')} clearly "
+        f"{used} s: {count(check.tr_voxels, 'voxel')} clearly "
         f"follow the design then, against {check.voxels[check.unshifted]:,} now. Look the TR up in "
         "the scanner's protocol and give it with --tr, or check the clock of the onsets."
     )
@@ -158,7 +160,7 @@ def _wrong_tr(design: Design, check: TimingCheck) -> Finding:
 
 
 def _convergence(mapped: Mapped) -> Iterator[Finding]:
-    if is_exact(mapped.attributes):
+    if mapped.is_exact:
         return
     columns, failed = mapped.columns, len(mapped.attributes["unconverged_parcels"])
     error = (
@@ -214,7 +216,11 @@ def _null_check(subject: SubjectMaps, check: NullCheck | str) -> Finding:
     if isinstance(check, str):
         return Finding("null-check", "skip", check)
     worst = max(check.in_mask)
-    counts = listing([f"{n:,}" for n in sorted(check.active, reverse=True)]) if worst else "none"
+    counts = (
+        listing([f"{n:,}" for n in sorted(check.active, reverse=True)], joint="and")
+        if worst
+        else "none"
+    )
     text = (
         f"{count(len(check.active), 'surrogate regressor')}, which nothing in the brain follows, "
     )

@@ -15,7 +15,6 @@ from cvdask.core.masked import columns_of
 from cvdask.core.parcellation import Parcellation
 from cvdask.core.records import Array, Columns, Design, Grid
 from cvdask.core.variables import RESPONSES
-from cvdask.models.spatial.options import counted_change
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -69,6 +68,11 @@ class Mapped:
         return self.attributes.get("data") == "complex"
 
     @property
+    def is_exact(self) -> bool:
+        """Whether the posterior was computed, with no chain."""
+        return self.attributes["posterior"] == "exact"
+
+    @property
     def unit(self) -> str:
         """What follows a size: "%", or nothing for a group of another tool's maps."""
         return "" if "effect_units" in self.attributes else "%"
@@ -98,7 +102,7 @@ class Mapped:
     @property
     def counted_change(self) -> str:
         """What an exact probability is of; nothing if the probabilities were sampled."""
-        return counted_change(self.attributes) if is_exact(self.attributes) else ""
+        return CATALOGUE[self.attributes["model"]].counted(self.attributes) if self.is_exact else ""
 
     @cached_property
     def phase_size(self) -> Array:
@@ -143,11 +147,6 @@ class SubjectMaps(Mapped):
         counts, plain = self.counts, [name in self.design.conditions for name in self.conditions]
         ranked = sorted(range(len(counts)), key=lambda k: (plain[k] or not counts[k], -counts[k]))
         return sorted(ranked, key=lambda k: self.design.is_lag(self.conditions[k]))
-
-
-def is_exact(attributes: dict[str, Any]) -> bool:
-    """Whether these maps were computed with no chain. Release 0.1 sampled every model."""
-    return CATALOGUE[attributes["model"]].exact and "sign" in attributes
 
 
 def maps_in_mask(maps: xr.Dataset, label: str) -> dict[str, Any]:

@@ -7,7 +7,6 @@ import numpy as np
 from cvdask.core.notes import Note, stored_notes
 from cvdask.core.parcellation import Parcellation
 from cvdask.core.records import Array, Design
-from cvdask.diagnostics.mapped import is_exact
 from cvdask.diagnostics.results import Diagnostics, NullCheck, SeriesQuality
 from cvdask.io.store.series import Contents
 
@@ -43,7 +42,7 @@ def summarise(
     """JSON values. The warnings are those of the maps' notes, and then those of any checks."""
     moved, null = displacement(quality.motion, design), attributes.get("null_check")
     warnings = [(note.code, note.text) for note in stored_notes(attributes) if note.is_warning]
-    unchecked = [NOT_CHECKED]
+    unchecked, is_sampled = [NOT_CHECKED], attributes["posterior"] == "sampled"
     if checks is not None:
         unchecked = [each.text for each in checks.findings if each.level == "skip"]
         noted = {code for code, _ in warnings}
@@ -56,18 +55,12 @@ def summarise(
         "tsnr": float(np.median(np.nan_to_num(quality.tsnr))),
         "motion": None if moved is None else float(np.nanmean(moved)),
         "censored": float(1 - design.valid.mean()),
-        "unconverged": None if is_exact(attributes) else len(attributes["unconverged_parcels"]),
+        "unconverged": len(attributes["unconverged_parcels"]) if is_sampled else None,
         "null_check": null,
         "warnings": [text for _, text in warnings],
         "warning_codes": [code for code, _ in warnings],
         "unchecked": unchecked,
     }
-
-
-def stored_summary(stored: Summary, has_report: bool) -> Summary:
-    """A manifest's summary. Release 0.1 kept no codes, and ran its checks for the report alone."""
-    unchecked = [] if has_report else [NOT_CHECKED]
-    return {"warning_codes": [""] * len(stored["warnings"]), "unchecked": unchecked} | stored
 
 
 def warnings_of(summary: Summary) -> list[Note]:

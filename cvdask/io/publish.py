@@ -1,79 +1,70 @@
 """Writing results aside, and renaming them into place once all are whole."""
 
-import shutil
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
 
 from cvdask.core.errors import InputError
 from cvdask.core.paths import ResultPaths
 from cvdask.io.locks import Lock
-from cvdask.io.scratch import remove_abandoned_scratch, scratch_folder
+from cvdask.io.scratch import scratch_folder
 
-_UNFINISHED, _LOCK = "cvdask-unfinished", "cvdask-lock"
 _LOCK_WAIT_SECONDS = 1
-"""Another process may hold the lock for a moment, to clear up."""
+"""Another process may hold the lock for a moment."""
 
 
 class BusyError(InputError):
     """Another process is writing the same results."""
 
 
-@contextmanager
-def staged(layout: ResultPaths, step: str, overwrite: bool) -> Iterator[ResultPaths]:
-    """Give a hidden folder to write `step` and later steps in, and publish it if all goes well.
+@dataclass(frozen=True)
+class Staging:
+    """A hidden folder beside the results, and the lock on those."""
 
-    Earlier results stay untouched until then. The results of later steps are removed with those
-    that they came from, so that a folder never mixes two fits.
-    """
-    with _folder(layout.folder), _locked(layout) as lock:
-        layout.refuse_results(step, overwrite)
-        aside = layout.folder / f".{layout.name(_UNFINISHED)}"
-        shutil.rmtree(aside, ignore_errors=True)
-        new = ResultPaths(aside.absolute() / "new", layout.entities)
+    layout: ResultPaths
+    folder: Path
+    lock: Lock
+
+    def publish(
+        self, new: Sequence[Path], old: Sequence[Path], finish: Callable[[], None] = lambda: None
+    ) -> None:
+        """Put `new` files in place of `old` ones, and `finish`. A failure undoes it all.
+
+        The old maps go first and the new ones come last, so that maps imply a complete set.
+        """
+        maps = self.layout.maps
+        if not self.lock.is_held:
+            raise BusyError(
+                f"This process stood still for so long that another took over {maps}. "
+                "Run it again if that one does not finish."
+            )
+        leaving = sorted(old, key=lambda path: path.name != maps.name)
+        arriving = sorted(new, key=lambda path: path.name == maps.name)
+        moves = [(path, self.folder / path.name) for path in leaving]
+        moves += [(path, maps.with_name(path.name)) for path in arriving]
+        begun = []
         try:
-            new.folder.mkdir(parents=True)
-            yield new
-            if not lock.is_held:
-                raise BusyError(
-                    f"This process stood still for so long that another took over {layout.maps}. "
-                    "Run it again if that one does not finish."
-                )
-            _swap(layout, new, layout.outdated_by(step), aside)
-        finally:
-            if lock.is_held:
-                shutil.rmtree(aside, ignore_errors=True)
+            for source, target in moves:
+                begun.append((source, target))
+                source.replace(target)
+            finish()
+        except BaseException:
+            for source, target in reversed(begun):
+                if not source.exists():
+                    target.replace(source)
+            raise
 
 
-def remove_abandoned_staging(folder: Path) -> None:
-    """Remove the unfinished results in `folder` that no process is writing any more."""
-    remove_abandoned_scratch(folder)
-    for aside in folder.glob(f".*{_UNFINISHED}"):
-        path = folder / (aside.name.removesuffix(_UNFINISHED) + _LOCK)
-        with suppress(OSError), ExitStack() as later, Lock(path) as lock:
-            if lock.is_held and aside.exists():  # Deleting takes long, so it follows the release.
-                aside.rename(later.enter_context(scratch_folder(folder)) / aside.name)
-
-
-def _swap(layout: ResultPaths, new: ResultPaths, old: list[Path], trash: Path) -> None:
-    """Remove the old maps first and add the new ones last, so that maps imply a complete set.
-
-    A swap that fails or is interrupted is undone.
-    """
-    leaving = sorted(old, key=lambda path: path != layout.maps)
-    arriving = sorted(new.folder.iterdir(), key=lambda path: path == new.maps)
-    moves = [(path, trash / path.name) for path in leaving]
-    moves += [(path, layout.folder / path.name) for path in arriving]
-    begun = []
-    try:
-        for source, target in moves:
-            begun.append((source, target))
-            source.replace(target)
-    except BaseException:
-        for source, target in reversed(begun):
-            if not source.exists():
-                target.replace(source)
-        raise
+@contextmanager
+def staged(layout: ResultPaths) -> Iterator[Staging]:
+    """Lock the results, which stay untouched until the caller publishes new ones."""
+    with (
+        _folder(layout.folder),
+        _locked(layout) as lock,
+        scratch_folder(layout.folder.absolute()) as aside,
+    ):
+        yield Staging(layout, aside, lock)
 
 
 @contextmanager
@@ -97,7 +88,7 @@ def _folder(folder: Path) -> Iterator[None]:
 
 @contextmanager
 def _locked(layout: ResultPaths) -> Iterator[Lock]:
-    path = layout.folder / f".{layout.name(_LOCK)}"
+    path = layout.folder / f".{layout.name('cvdask-lock')}"
     with ExitStack() as stack:
         try:
             lock = stack.enter_context(Lock(path, _LOCK_WAIT_SECONDS, await_expiry=True))

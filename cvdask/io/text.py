@@ -1,6 +1,5 @@
 """Text files as editors and spreadsheets save them, read up to a limit; and atomic writes."""
 
-import codecs
 import gzip
 import json
 import os
@@ -10,15 +9,12 @@ import zlib
 from pathlib import Path
 from typing import Any
 
+from charset_normalizer import from_bytes
+
 from cvdask.core.errors import InputError
 
-# UTF-32 first: its little-endian mark starts with UTF-16's.
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
+"""What editors and spreadsheets write. Among all code pages, a short table would be misread."""
 
 
 def read_text(path: str, what: str, megabytes: int) -> str:
@@ -38,8 +34,9 @@ def read_text(path: str, what: str, megabytes: int) -> str:
             f"The {what} file {path} is over the limit of {megabytes} MB. "
             "Check that it is the right file."
         )
-    text = _decode(data)
-    if "\0" in text or text.startswith(("PK\3\4", "{\\rtf")):
+    best = from_bytes(data, threshold=1, cp_isolation=_ENCODINGS).best()
+    text = str(best)
+    if best is None or "\0" in text or text.startswith(("PK\3\4", "{\\rtf")):
         raise InputError(
             f"The {what} file {path} is not plain text. Save it as text, in UTF-8, "
             "or check that it is the right file."
@@ -66,6 +63,11 @@ def write_atomically(path: Path, content: bytes) -> None:
         aside.unlink(missing_ok=True)
 
 
+def write_json(path: Path, content: dict[str, Any]) -> None:
+    """Write a JSON object, atomically."""
+    write_atomically(path, (json.dumps(content, indent=1) + "\n").encode())
+
+
 def absence(path: str | Path) -> str:
     """Why a file was not found, and the cure."""
     if os.path.islink(path):  # noqa: PTH114 (pathlib raises on some names.)
@@ -83,13 +85,3 @@ def tidy(text: str) -> str:
 def has_controls(text: str) -> bool:
     """Whether text holds characters that a terminal would obey rather than show."""
     return any(unicodedata.category(character) in ("Cc", "Cs") for character in text)
-
-
-def _decode(data: bytes) -> str:
-    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and data[:4].count(0) == 2:
-        encoding = "utf-16-le" if data[0] else "utf-16-be"
-    try:
-        return data.decode(encoding)
-    except UnicodeDecodeError:
-        return data.decode("cp1252", errors="replace")

@@ -9,7 +9,6 @@ import numpy as np
 from cvdask.compute.executor import Executor
 from cvdask.compute.graph import Job, learned_columns, read_series
 from cvdask.compute.tasks import Tasks
-from cvdask.core.catalogue import CATALOGUE
 from cvdask.core.notes import Notes
 from cvdask.core.options import SamplerOptions
 from cvdask.core.parcellation import Parcellation
@@ -20,7 +19,7 @@ from cvdask.diagnostics.subsets import spread_parcels
 from cvdask.io.store.reduction import ReducedStore
 from cvdask.io.store.series import Store
 from cvdask.models.hrf import HRF
-from cvdask.pipeline.reduction import geometry_of
+from cvdask.pipeline.reading import geometry_of
 
 _SAMPLED_VALUES, _SAMPLED_VOXELS = 5_000_000, (4000, 25_000)
 """The noise regressors come from about this many values, within these counts of voxels."""
@@ -33,7 +32,7 @@ def adapt_design(
 
     Stored sufficient statistics already know both the HRFs and the noise regressors.
     """
-    contents, model = store.contents, CATALOGUE[settings.model]
+    contents = store.contents
     parcels, has_phase = Parcellation(contents.labels), contents.series.has_phase
     hrfs = store.hrfs if isinstance(store, ReducedStore) else {}
     if design.learns_hrf:
@@ -47,7 +46,7 @@ def adapt_design(
         )
     if isinstance(store, ReducedStore):
         return design.with_noise_regressors(contents.design.noise_regressors), hrfs
-    source = getattr(model.options_from(settings), "noise_regressors", "none")
+    source = settings.noise_source
     if source == "none" or (source == "phase" and not has_phase):
         return design, hrfs
     known = store.path, has_phase, contents.labels, geometry_of(store), source == "all"

@@ -1,6 +1,6 @@
-"""The step that checks a fit, and stores what it finds."""
+"""The stage that checks a fit, and stores what it finds."""
 
-import shutil
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -10,25 +10,22 @@ import numpy as np
 
 from cvdask.compute.tasks import run_tasks
 from cvdask.core.catalogue import CATALOGUE
-from cvdask.core.masked import active_counts
 from cvdask.core.notes import Notes, stored_notes
 from cvdask.core.parcellation import Parcellation
 from cvdask.core.paths import ResultPaths
 from cvdask.core.records import NOISE, Array, Columns, Design
+from cvdask.core.settings import names_of
+from cvdask.core.text import listing
 from cvdask.diagnostics.mapped import SubjectMaps, maps_in_mask
-from cvdask.diagnostics.results import (
-    Diagnostics,
-    NoiseCheck,
-    NullCheck,
-    TimingCheck,
-)
-from cvdask.diagnostics.store import write_diagnostics
+from cvdask.diagnostics.results import Diagnostics, Finding, NoiseCheck, NullCheck, TimingCheck
+from cvdask.diagnostics.store import read_diagnostics, write_diagnostics
 from cvdask.diagnostics.subsets import parcels_near, restricted
-from cvdask.diagnostics.summary import Summary, quality_of, summarise, warnings_of
+from cvdask.diagnostics.summary import quality_of, summarise, warnings_of
+from cvdask.io.store.maps import read_fitted_design
 from cvdask.io.store.series import Store, open_store
+from cvdask.pipeline.attributes import model_settings
 from cvdask.pipeline.fit import Fit, Fitter
-from cvdask.pipeline.provenance import model_settings
-from cvdask.pipeline.report import with_maps_on_worker
+from cvdask.pipeline.work import Facts, Work
 
 LARGE_MASK = 40_000
 """Voxels. Past this many, the refits cover only part of the mask."""
@@ -37,43 +34,47 @@ _FAINT, _STRONG = 0.15, 4.5
 """A voxel shows some sign of a response above this probability, or this many standard errors."""
 
 
-def diagnose(store: Store, fitted: Fit, layout: ResultPaths, client: Any) -> Summary:
-    """Write the diagnostics store, and return the figures for a batch's index.
+def diagnose_stage(work: Work, out: ResultPaths) -> Facts:
+    """Write the diagnostics. Without the series, what still holds of the earlier ones is kept."""
+    fitted = Fit.read(work.files)
+    subject = _subject(fitted, out)
+    if "ingest" in work.usable:
+        finish = _check(work, fitted, subject)
+    else:
+        same_rule = {*(work.refit or ())}.isdisjoint(names_of(["model"]))
+        finish = partial(_carry_over, work.published, same_rule, work.files)
+    (checks,) = run_tasks(work.client, "check", out.entities, [finish])
+    write_diagnostics(out.diagnostics, checks, subject)
+    summary = summarise(checks.quality, subject.design, subject.attributes, subject.counts, checks)
+    notes = Notes(stored_notes(subject.attributes))
+    for note in warnings_of(summary):
+        notes.add(note)
+    return {"summary": summary, "notes": notes}
 
-    All that reads series runs on `client`'s workers or, given None, in this process.
-    """
-    label = layout.entities
-    subject = SubjectMaps(**maps_in_mask(fitted.maps, label), design=fitted.design)
-    design, parcels, columns = subject.design, subject.parcels, subject.columns
-    alone = _magnitude_fitter(store, fitted, parcels, columns, client, label)
+
+def _subject(fitted: Fit, layout: ResultPaths) -> SubjectMaps:
+    return SubjectMaps(**maps_in_mask(fitted.maps, layout.entities), design=fitted.design)
+
+
+def _check(work: Work, fitted: Fit, subject: SubjectMaps) -> partial[Diagnostics]:
+    """Run the checks that fit the series again. Gives the call that finishes the diagnostics."""
+    store, client, label = open_store(work.files.series), work.client, subject.label
+    parcels, plain = subject.parcels, fitted.voxel_design.with_noise_regressors({})
+    alone = _magnitude_fitter(store, fitted, parcels, subject.columns, client, label)
     # Noise regressors would hide a mistimed response, and a spike.
     tasks: list[Any] = [
-        partial(_timing, store.path, design.with_noise_regressors({})),
-        partial(
-            _noise, store.path, fitted.voxel_design.with_noise_regressors({}), subject.is_complex
-        ),
+        partial(_timing, store.path, subject.design.with_noise_regressors({})),
+        partial(_noise, store.path, plain, subject.is_complex),
     ]
     timing, noise = run_tasks(client, "check", label, tasks)
-    if subject.is_complex:
-        columns["active_alone"] = _active_alone(alone, fitted, parcels)
     known = {
         "timing": timing,
         "noise": noise,
         "null_check": _null_check(fitted, len(parcels.voxels)),
         "in_part": _in_part(fitted, parcels),
+        "active_alone": _active_alone(alone, fitted, parcels) if subject.is_complex else None,
     }
-    finish = partial(_finish, store.path, fitted.voxel_design, known)
-    summary = with_maps_on_worker(client, "check", layout, subject, finish)
-    notes = Notes(stored_notes(subject.attributes))
-    for note in warnings_of(summary):
-        notes.add(note)
-    return summary
-
-
-def summarise_fit(store: Store, fitted: Fit) -> Summary:
-    """The figures for a batch's index, of a fit that is not checked."""
-    counts = active_counts(fitted.maps)
-    return summarise(quality_of(store.contents), fitted.design, fitted.maps.attrs, counts)
+    return partial(_finish, work.files, known)
 
 
 def _in_part(fitted: Fit, parcels: Parcellation) -> bool:
@@ -131,25 +132,64 @@ def _noise(path: Path, design: Design, with_phase: bool) -> NoiseCheck:
     return check_noise(open_store(path), design, with_phase)
 
 
-def _finish(
-    path: Path, design: Design, known: dict[str, Any], layout: ResultPaths, subject: SubjectMaps
-) -> Summary:
+def _finish(files: ResultPaths, known: dict[str, Any]) -> Diagnostics:
     from cvdask.diagnostics.cluster_series import cluster_series
+
+    store, fitted = open_store(files.series), Fit.read(files)
+    subject = _subject(fitted, files)
+    traces = partial(cluster_series, store, fitted.voxel_design, subject)
+    return _judged(subject, traces, quality=quality_of(store.contents), **known)
+
+
+def _judged(subject: SubjectMaps, traces: Callable[[Any], Any], **known: Any) -> Diagnostics:
+    """Add the clusters, their `traces` and the findings to the `known` results."""
     from cvdask.diagnostics.clusters import find_clusters
     from cvdask.diagnostics.findings import judge
 
-    store = open_store(path)
+    if known["active_alone"] is not None:
+        subject.columns["active_alone"] = known["active_alone"]
     clusters = [find_clusters(subject, k) for k in range(len(subject.conditions))]
     checks = Diagnostics(
-        quality=quality_of(store.contents),
-        active_alone=subject.columns.get("active_alone"),
         clusters=np.column_stack([each.numbers for each in clusters]),
         peaks=[each.peaks.tolist() for each in clusters],
-        traces=list(cluster_series(store, design, subject, clusters)),
+        traces=list(traces(clusters)),
         findings=[],
         **known,
     )
-    checks = replace(checks, findings=judge(subject, checks, clusters))
-    shutil.rmtree(layout.diagnostics, ignore_errors=True)  # A task may run twice.
-    write_diagnostics(layout.diagnostics, checks, subject)
-    return summarise(checks.quality, subject.design, subject.attributes, subject.counts, checks)
+    return replace(checks, findings=judge(subject, checks, clusters))
+
+
+def _carry_over(earlier: ResultPaths, same_rule: bool, files: ResultPaths) -> Diagnostics:
+    """`same_rule` says that the model's settings, such as the threshold, are as they were."""
+    subject = _subject(Fit.read(files), files)
+    old, before = read_diagnostics(earlier.diagnostics), read_fitted_design(earlier.maps).contrasts
+    unchanged = {
+        list(before).index(name): number
+        for number, (name, matrix) in enumerate(subject.design.contrasts.items())
+        if same_rule and np.array_equal(before.get(name, ()), matrix)
+    }
+    alone = None
+    if old.active_alone is not None and len(unchanged) == len(subject.conditions):
+        alone = old.active_alone[:, list(unchanged)]
+    kept = [t for t in old.traces if t.condition in unchanged]
+    kept = [replace(trace, condition=unchanged[trace.condition]) for trace in kept]
+    same = {name: getattr(old, name) for name in ("quality", "timing", "noise", "in_part")}
+    checks = _judged(subject, lambda _: kept, null_check=None, active_alone=alone, **same)
+    carried = ["timing", "noise", "motion", *["the magnitude-only refit"] * (alone is not None)]
+    text = (
+        "These maps were made without reading the images. Carried over from the earlier fit: "
+        f"{listing(carried, joint='and')}."
+    )
+    checks.findings.append(Finding("carried-over", "info", text))
+    traced = {trace.condition for trace in kept}
+    untraced = [
+        repr(name)
+        for k, name in enumerate(subject.conditions)
+        if checks.peaks[k] and k not in traced
+    ]
+    missing = ["the magnitude-only refit"] * (subject.is_complex and alone is None)
+    missing += [f"the clusters' series of {listing(untraced)}"] * bool(untraced)
+    if missing:
+        text = f"Not run: {'; '.join(missing)}. Add --overwrite to fit the images again."
+        checks.findings.append(Finding("not-carried-over", "skip", text))
+    return checks

@@ -3,10 +3,9 @@
 import json
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import ExitStack
+from functools import partial
 from itertools import repeat
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -23,7 +22,8 @@ from cvdask.core.unused import ignore
 from cvdask.design.formula import parse_formula
 from cvdask.io.nifti.effects import Stack, open_stack
 from cvdask.io.nifti.images import read_labels
-from cvdask.io.publish import staged
+from cvdask.io.scratch import scratch_folder, work_folder
+from cvdask.io.store.maps import read_maps, write_dataset
 from cvdask.io.tables.cells import is_missing
 from cvdask.io.tables.participants import (
     Characteristics,
@@ -32,8 +32,11 @@ from cvdask.io.tables.participants import (
     rows_by_label,
 )
 from cvdask.io.tables.reader import Table
-from cvdask.pipeline.group import Subjects, group_design, group_maps, write_group
-from cvdask.pipeline.steps import connect
+from cvdask.pipeline.group import Subjects, group_design, group_maps, save_aside
+from cvdask.pipeline.make import make
+from cvdask.pipeline.stages import afresh, outputs_of_group
+from cvdask.pipeline.steps import command_job, connect
+from cvdask.pipeline.work import Facts, Work
 
 UNITS = "effect units"
 """Whatever the other tool's are."""
@@ -62,20 +65,28 @@ def fit_effects(
         "effect_units": UNITS,
         "variances_given": variances is not None,
     }
-    with ExitStack() as stack:
-        aside = layout and stack.enter_context(staged(layout, "fit", settings.overwrite))
-        if aside is None:
-            ignore(settings, ["report", "overwrite"], "without --out, nothing is written", notes)
-        with TemporaryDirectory(dir=aside.folder if aside else None) as scratch:
-            subjects = _store(effects, variances, design, Path(scratch), settings.mask, notes)
-            with connect(settings, client, start_cluster) as client:
-                maps = group_maps(subjects, [""], design, settings, client, notes, attributes)
+
+    def fit(scratch: Path, client: Any) -> xr.Dataset:
+        subjects = _store(effects, variances, design, scratch, settings.mask, notes)
+        maps = group_maps(subjects, [""], design, settings, client, notes, attributes)
         for variable in maps.values():
             variable.attrs["units"] = variable.attrs["units"].replace("percent", UNITS)
         maps["mean_image"].attrs = {"long_name": "share of the maps that have data", "units": "1"}
-        if aside:
-            write_group(aside, maps, settings.report)
-    return maps
+        return maps
+
+    def stage(work: Work, out: ResultPaths) -> Facts:
+        with scratch_folder(work.scratch) as scratch:
+            write_dataset(out.maps, fit(scratch, work.client), "maps")
+        return {}
+
+    connected = partial(connect, settings, client, start_cluster)
+    if layout is None:
+        ignore(settings, ["report", "overwrite"], "without --out, nothing is written", notes)
+        with scratch_folder(work_folder(settings.work_dir)) as scratch, connected() as client:
+            return fit(scratch, client)
+    asks = {"group": afresh(stage)} | outputs_of_group(settings.report)
+    make(command_job(layout, settings, asks, "group"), connected)
+    return read_maps(layout.maps)
 
 
 def _design(effects: Stack, settings: Settings, notes: Notes) -> GroupDesign:
@@ -154,8 +165,7 @@ def _store(
                     "NaN. Leave it out."
                 )
             covered += present
-            files.append(folder / f"{row}.npy")
-            np.save(files[-1], values)
+            files.append(save_aside(values, folder))
     inside = covered >= (max(2, len(files) / 2) if mask is None else 2)
     if mask is not None and not (isinstance(mask, str) and mask.lower() == "none"):
         inside &= read_labels(mask, effects.grid, "mask", notes) > 0

@@ -18,9 +18,17 @@ from cvdask.core.records import Array
 from cvdask.core.selection import on_regular_grid, with_variables
 from cvdask.core.text import listing
 from cvdask.io.nifti.writing import nifti_image
+from cvdask.io.store.maps import read_maps
 from cvdask.pipeline.sidecars import sidecar
+from cvdask.pipeline.work import Facts, Work
 
 _MASK = "the voxels that were fitted"
+
+
+def export_stage(work: Work, out: ResultPaths) -> Facts:
+    """Write the stored maps as images."""
+    export_maps(read_maps(work.files.maps), out)
+    return {}
 
 
 def export_maps(maps: xr.Dataset, layout: ResultPaths) -> list[Path]:
@@ -62,7 +70,10 @@ def _images(
     if "condition" in maps[name].dims:
         for number, label in enumerate(_labels(maps[name])):
             one = maps[name][{"condition": number}]
-            yield layout.statmap(label, name), sidecar(one), *_values(one)
+            values, description = _values(one)
+            is_test = "is_test" in one.coords and bool(one["is_test"])
+            if not (is_test and np.isnan(values).all()):  # A joint test has no single effect.
+                yield layout.statmap(label, name), sidecar(one), values, description
         return
     values, description = _values(maps[name])
     if name == "parcel":

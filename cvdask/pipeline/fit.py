@@ -1,5 +1,6 @@
 """Fitting a model to a store."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -18,8 +19,8 @@ from cvdask.core.maps import (
     declare_active,
     with_design_coordinates,
 )
-from cvdask.core.masked import columns_of
-from cvdask.core.notes import Notes
+from cvdask.core.masked import active_counts, columns_of
+from cvdask.core.notes import Notes, stored_notes
 from cvdask.core.options import SamplerOptions
 from cvdask.core.parcellation import Parcellation
 from cvdask.core.paths import ResultPaths
@@ -29,14 +30,20 @@ from cvdask.core.variables import MCSE_LIMIT
 from cvdask.design.hrf_family import with_hrfs
 from cvdask.design.surrogates import surrogate_design
 from cvdask.design.typical_event import event_scale
-from cvdask.io.store.maps import write_dataset
-from cvdask.io.store.series import Store
+from cvdask.diagnostics.summary import quality_of, summarise
+from cvdask.io.store.maps import read_fitted_design, read_maps, write_dataset
+from cvdask.io.store.reduction import ReducedStore, open_reduction
+from cvdask.io.store.series import Store, open_store
 from cvdask.models.polar import ROTATION
 from cvdask.pipeline.adapt import adapt_design, describe_hrfs, describe_noise_regressors
+from cvdask.pipeline.attributes import provenance
 from cvdask.pipeline.family_wise import checked_alpha, with_family_wise
 from cvdask.pipeline.model_checks import check_series, check_tests
-from cvdask.pipeline.provenance import provenance
-from cvdask.pipeline.reduction import geometry_of, reader
+from cvdask.pipeline.reading import geometry_of, reader
+from cvdask.pipeline.work import Facts, Work
+
+Choose = Callable[[Store], tuple[Design, Settings]]
+"""Gives the design to fit a store with, and the settings, less contrasts that it can't have."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,11 +61,10 @@ class Fit:
             return self.design
         return with_hrfs(self.design, self.maps["latency"].values, self.maps["hrf_width"].values)
 
-    def save(self, layout: ResultPaths) -> None:
-        """Write the stores."""
-        write_dataset(layout.maps, self.maps, "maps", self.design)
-        if self.draws is not None:
-            write_dataset(layout.path("draws.zarr"), self.draws, "draws")
+    @classmethod
+    def read(cls, layout: ResultPaths) -> "Fit":
+        """The stored maps, with their design."""
+        return cls(read_maps(layout.maps), read_fitted_design(layout.maps))
 
 
 class Fitter:
@@ -96,6 +102,37 @@ class Fitter:
         graph = (lambda: self.graph) if self.model.resamples else self._rotation
         alpha = checked_alpha(settings, self.model)
         return with_family_wise(columns, self.parcels.voxels, graph, settings, alpha)
+
+
+def fit_stage(choose: Choose, work: Work, out: ResultPaths) -> Facts:
+    """Write the maps, and any draws. If only contrasts have changed, the other maps are copied."""
+    store = store_to_fit(work)
+    design, settings = choose(store)
+    copies = work.refit is not None and {*work.refit} <= {"contrast", "test"} and not settings.draws
+    fitted = fit_store(
+        store,
+        design,
+        settings,
+        work.client,
+        label=out.entities,
+        progress=lambda done, total: work.tell(done=done, total=total),
+        notes=work.notes,
+        earlier=Fit.read(work.published) if copies and isinstance(store, ReducedStore) else None,
+    )
+    write_dataset(out.maps, fitted.maps, "maps", fitted.design)
+    if fitted.draws is not None:
+        write_dataset(out.path("draws.zarr"), fitted.draws, "draws")
+    attributes, counts = fitted.maps.attrs, active_counts(fitted.maps)
+    summary = summarise(quality_of(store.contents), fitted.design, attributes, counts)
+    parcels = int(store.contents.labels.max()) + 1
+    return {"summary": summary, "parcels": parcels, "notes": stored_notes(attributes)}
+
+
+def store_to_fit(work: Work) -> Store:
+    """The reduction if it is current, or else the series. Surrogate designs need the series."""
+    if "reduce" in work.usable and not work.settings.null_checks:
+        return open_reduction(work.files.reduction)
+    return open_store(work.files.series)
 
 
 def fit_store(
@@ -211,6 +248,8 @@ def unconverged_parcels(
     columns: Columns, parcels: Parcellation, options: SamplerOptions, notes: Notes
 ) -> list[int]:
     """The numbers of the parcels whose chains fell short, with a warning if there are any."""
+    if "converged" not in columns:
+        return []
     numbers = np.repeat(np.arange(len(parcels)), parcels.sizes)
     flagged = np.unique(numbers[~columns["converged"].all(axis=1)]).tolist()
     if flagged:

@@ -1,6 +1,7 @@
 """The group's fit, from maps on one grid to its results. A study and `cvdask group` share it."""
 
 import json
+import uuid
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -21,19 +22,16 @@ from cvdask.core.maps import build_maps, complete
 from cvdask.core.notes import Notes, note_attributes
 from cvdask.core.options import GroupOptions
 from cvdask.core.parcellation import Parcellation
-from cvdask.core.paths import ResultPaths
 from cvdask.core.records import Array, Geometry, Grid
 from cvdask.core.settings import GROUP_MODEL, Settings, names_of
 from cvdask.core.text import listing
 from cvdask.design.formula import parse_formula
 from cvdask.design.group import build_group_design
-from cvdask.io.store.maps import write_dataset
 from cvdask.io.tables.cells import column_key
 from cvdask.io.tables.participants import SUBJECT, Characteristics
 from cvdask.models.group import RANDOM_EFFECTS
-from cvdask.pipeline.export import export_maps
+from cvdask.pipeline.attributes import versions
 from cvdask.pipeline.family_wise import checked_alpha, with_family_wise
-from cvdask.pipeline.provenance import versions
 from cvdask.preprocess.parcels import parcellate
 
 _FWHM = np.sqrt(8 * np.log(2))
@@ -94,7 +92,8 @@ def group_maps(
     """Fit each of `conditions`. One that is called "" adds nothing to its maps' names."""
     if settings.smooth:
         widths = settings.smooth / _FWHM / subjects.grid.voxel_size
-        run_tasks(client, "smooth", "group", [partial(_smooth, f, widths) for f in subjects.files])
+        calls = [partial(_smooth, file, widths) for file in subjects.files]
+        subjects = replace(subjects, files=run_tasks(client, "smooth", "group", calls))
     meanings = {
         _map_name(condition, contrast): meaning
         for condition in conditions
@@ -140,6 +139,7 @@ def group_maps(
     }
     recorded = {
         "model": RANDOM_EFFECTS.name,
+        "posterior": "exact",
         "seed": settings.seed,
         "settings": json.dumps({name: getattr(settings, name) for name in names_of(GROUP_MODEL)}),
         "group_design": json.dumps(described),
@@ -155,26 +155,20 @@ def group_maps(
     return build_maps(columns, names, parcels, subjects.grid, {**attributes, **recorded})
 
 
-def write_group(layout: ResultPaths, maps: xr.Dataset, report: bool) -> None:
-    """Write the store and the NIfTI files, and perhaps the picture and the page."""
-    from cvdask.reporting.group import write_group_page
-    from cvdask.reporting.picture import draw_map
-
-    write_dataset(layout.maps, maps, "maps")
-    export_maps(maps, layout)
-    if report:
-        draw_map(maps, layout.path("map.png"))
-        write_group_page(layout, maps)
-
-
 def _map_name(condition: str, contrast: str) -> str:
     if not condition:
         return contrast
     return condition if contrast == MEAN else f"{condition}: {contrast}"
 
 
-def _smooth(file: Path, widths: Array) -> None:
-    """Smooth a subject's effects among the voxels that have one. `widths` are SDs in voxels."""
+def save_aside(values: Array, folder: Path) -> Path:
+    """Save one of `Subjects.files` under a new name, so that its task may run twice."""
+    np.save(file := folder / f"{uuid.uuid4().hex}.npy", values)
+    return file
+
+
+def _smooth(file: Path, widths: Array) -> Path:
+    """A subject's effects, smoothed among the voxels that have one. `widths` are SDs in voxels."""
     steps = [np.arange(-np.ceil(4 * width), np.ceil(4 * width) + 1) / width for width in widths]
 
     def sums(image: Array, power: int) -> Array:
@@ -189,7 +183,7 @@ def _smooth(file: Path, widths: Array) -> None:
         # The variance is that of independent voxels. What that leaves out goes into τ.
         for power, image in enumerate((values[..., column], values[..., column + 1]), 1):
             image[present] = sums(np.where(present, image, 0), power)[present] / total**power
-    np.save(file, values)
+    return save_aside(values, file.parent)
 
 
 def _read_effects(

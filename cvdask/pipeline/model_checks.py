@@ -58,7 +58,7 @@ def check_model(options: FitOptions, has_phase: bool, notes: Notes) -> None:
     checked_alpha(options, model)
     model.check(model.options_from(options))
     if model.exact:
-        idle = ["max_iterations", *["iterations"] * (not options.draws)]
+        idle = ["max_iterations", *["iterations", "chains"] * (not options.draws)]
         ignore(options, idle, f"the probabilities of {name} are exact, and need no chain", notes)
         if "seed" in options.given and not (options.draws or options.null_checks):
             notes.say("seed-unused", f"--seed changes no map of {name}.")

@@ -1,6 +1,7 @@
-"""The step that tabulates each region's mean effects."""
+"""The stage that tabulates each region's mean effects."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,8 +17,10 @@ from cvdask.io.nifti.files import open_image, read_volume
 from cvdask.io.nifti.images import read_labels
 from cvdask.io.store.series import Contents, Store
 from cvdask.io.tables.writer import write_rows
-from cvdask.io.threads import one_blas_thread
-from cvdask.pipeline.reduction import each_parcel, geometry_of
+from cvdask.pipeline.adapt import adapt_design
+from cvdask.pipeline.fit import Choose, store_to_fit
+from cvdask.pipeline.reading import each_parcel, geometry_of
+from cvdask.pipeline.work import Facts, Work
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,16 +60,23 @@ def read_regions(source: Any, contents: Contents, notes: Notes) -> Atlas:
     return atlas
 
 
-def write_regions(store: Store, design: Design, atlas: Atlas, layout: ResultPaths) -> None:
+def regions_stage(choose: Choose, work: Work, out: ResultPaths) -> Facts:
     """Write a row for each region and map. The estimates are `polar`'s, under any model."""
+    store, notes = store_to_fit(work), Notes()
+    atlas = read_regions(work.settings.regions, store.contents, notes)
+    design, _ = adapt_design(store, *choose(store), work.client, out.entities)
+    work.tasks.map("regions", partial(_write, store, design, atlas), [out])
+    return {"notes": notes}
+
+
+def _write(store: Store, design: Design, atlas: Atlas, layout: ResultPaths) -> None:
     from cvdask.models.polar.regions import region_means
     from cvdask.models.polar.spectrum import plan
 
     names, count = list(design.contrasts), len(atlas.labels)
     parcels = ((sums[0], at) for sums, at in each_parcel(store, store.contents.series.has_phase))
-    with one_blas_thread():
-        planned = plan(design, geometry_of(store), SamplerOptions())
-        found = region_means(parcels, atlas.image, count, planned)
+    planned = plan(design, geometry_of(store), SamplerOptions())
+    found = region_means(parcels, atlas.image, count, planned)
     table = {"label": atlas.labels.repeat(len(names)), "condition": names * count}
     table |= {name: values.ravel() for name, values in found.items()}
     write_rows(

@@ -1,65 +1,38 @@
-"""The step that draws the report, from the maps and their stored diagnostics alone."""
+"""The stages that draw the report and the picture, from the maps and their diagnostics alone."""
 
-from collections.abc import Callable
-from dataclasses import fields, replace
-from functools import partial
-from pathlib import Path
-from tempfile import TemporaryDirectory
-from typing import Any, TypeVar
-
-import numpy as np
-
-from cvdask.compute.tasks import run_tasks
+from cvdask.core.errors import InputError
 from cvdask.core.paths import ResultPaths
 from cvdask.diagnostics.mapped import SubjectMaps, maps_in_mask
 from cvdask.diagnostics.store import read_diagnostics
-from cvdask.pipeline.fit import Fit
-from cvdask.pipeline.provenance import repeat_arguments
-
-T = TypeVar("T")
-
-
-def write_report(fitted: Fit, diagnostics: Path | None, layout: ResultPaths, client: Any) -> None:
-    """Write the page and the cluster table, on one of `client`'s workers or in this process."""
-    subject = SubjectMaps(**maps_in_mask(fitted.maps, layout.entities), design=fitted.design)
-    draw = partial(_draw, diagnostics and diagnostics.absolute(), repeat_arguments(fitted.maps))
-    with_maps_on_worker(client, "report", layout, subject, draw)
+from cvdask.io.store.maps import read_fitted_design, read_maps
+from cvdask.pipeline.attributes import repeat_arguments
+from cvdask.pipeline.work import Facts, Work
+from cvdask.reporting.group import write_group_page
+from cvdask.reporting.picture import draw_map
+from cvdask.reporting.subject import write_subject_page
 
 
-def with_maps_on_worker(
-    client: Any,
-    step: str,
-    layout: ResultPaths,
-    subject: SubjectMaps,
-    work: Callable[[ResultPaths, SubjectMaps], T],
-) -> T:
-    """Run `work` as one task. The maps go by file: as arguments they would fill the scheduler."""
-    layout = replace(layout, folder=layout.folder.absolute())
-    rest = {item.name: getattr(subject, item.name) for item in fields(subject)}
-    arrays = {name: rest.pop(name) for name in ("labels", "mean")} | rest.pop("columns")
-    with TemporaryDirectory(prefix=".report-", dir=layout.folder) as scratch:
-        saved = Path(scratch) / "columns.npz"
-        np.savez(saved, allow_pickle=False, **arrays)
-        task = partial(_load_and_run, work, layout, saved, rest)
-        return run_tasks(client, step, layout.entities, [task])[0]
+def report_stage(work: Work, out: ResultPaths) -> Facts:
+    """Write the page and the cluster table of a subject or a group."""
+    files = work.files
+    maps = read_maps(files.maps)
+    if "series_identity" in maps.attrs:
+        design = read_fitted_design(files.maps)
+        subject = SubjectMaps(**maps_in_mask(maps, out.entities), design=design)
+        is_checked = files.diagnostics.exists()
+        checks = read_diagnostics(files.diagnostics, subject) if is_checked else None
+        write_subject_page(out, subject, checks, repeat_arguments(maps))
+    elif "group_design" in maps.attrs:
+        write_group_page(out, maps)
+    else:
+        raise InputError(
+            f"{files.maps} is a group of an earlier release, which kept no design. "
+            "Run the group level again instead."
+        )
+    return {}
 
 
-def _load_and_run(
-    work: Callable[[ResultPaths, SubjectMaps], T],
-    layout: ResultPaths,
-    saved: Path,
-    rest: dict[str, Any],
-) -> T:
-    with np.load(saved) as file:
-        columns = dict(file)
-    images = {name: columns.pop(name) for name in ("labels", "mean")}
-    return work(layout, SubjectMaps(columns=columns, **images, **rest))
-
-
-def _draw(
-    path: Path | None, arguments: list[str], layout: ResultPaths, subject: SubjectMaps
-) -> None:
-    from cvdask.reporting.subject import write_subject_page
-
-    checks = read_diagnostics(path, subject) if path else None
-    write_subject_page(layout, subject, checks, arguments)
+def picture_stage(work: Work, out: ResultPaths) -> Facts:
+    """Draw slices through the active voxels."""
+    draw_map(read_maps(work.files.maps), out.path("map.png"))
+    return {}

@@ -18,7 +18,7 @@ _LEAST_KEPT = 0.4
 
 def source_points(maps: xr.Dataset, chain: TransformChain, target: Grid) -> Array:
     """(x, y, z, 3) where in the maps' world each voxel of `target` lies."""
-    volume = maps.attrs.get("reference_volume", 0)  # The first release did not record it.
+    volume = maps.attrs["reference_volume"]
     return chain.source_points(target, grid_of(maps), volume, maps["mean_image"].values)
 
 

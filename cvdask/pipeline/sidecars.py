@@ -31,8 +31,6 @@ def sidecar(variable: xr.DataArray) -> dict[str, Any]:
     text = str(about.get("long_name", name))
     text = _OF_A_TEST.get(name, text) if is_test else text
     sentences = [f"{text[:1].upper()}{text[1:]}.", _CAUTIONS.get(name)]
-    if is_test and variable.isnull().all():
-        sentences.append("A joint test has none, so it is NaN everywhere.")
     content: dict[str, Any] = {
         "Description": " ".join(filter(None, sentences)),
         "Units": str(about.get("units", "unknown")),

@@ -1,8 +1,9 @@
-"""The four steps on a folder of results, one at a time or all in one go."""
+"""The commands for one folder of results: which stages each asks for."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,9 +12,7 @@ import xarray as xr
 
 from cvdask.compute.cluster import open_cluster
 from cvdask.compute.executor import callers_client
-from cvdask.compute.graph import Progress
 from cvdask.compute.shared_disk import seen_by_workers
-from cvdask.compute.tasks import Tasks
 from cvdask.core.errors import InputError
 from cvdask.core.notes import Notes
 from cvdask.core.paths import ResultPaths
@@ -23,19 +22,24 @@ from cvdask.core.unused import ignore
 from cvdask.design.contrasts import with_contrasts
 from cvdask.design.regressors import amend_design
 from cvdask.io.nifti.images import open_series
+from cvdask.io.provenance import Ledger, digest
 from cvdask.io.publish import staged
 from cvdask.io.scratch import scratch_folder, work_folder
-from cvdask.io.store.maps import read_fitted_design, read_maps
+from cvdask.io.store.maps import read_attributes
 from cvdask.io.store.series import Store, open_store
 from cvdask.pipeline.design import design_for
 from cvdask.pipeline.export import export_maps
-from cvdask.pipeline.fit import Fit, fit_store
+from cvdask.pipeline.fit import Choose, Fit, fit_stage, fit_store
 from cvdask.pipeline.ingest.series import ingest_series
+from cvdask.pipeline.make import files_of, make, refuse_results
 from cvdask.pipeline.model_checks import check_series, check_tests
-from cvdask.pipeline.regions import read_regions, write_regions
-from cvdask.pipeline.report import write_report
-from cvdask.pipeline.route import Execution, analyse, diagnose_and_report
+from cvdask.pipeline.outdated import Job, fault_of
+from cvdask.pipeline.regions import regions_stage
+from cvdask.pipeline.stages import Ask, afresh, ask_for, content_of, inputs_of
+from cvdask.pipeline.work import Tell, tell_nobody
 from cvdask.preprocess.motion_confounds import motion_confounds
+
+_MAPPED = ("contrast", "test")
 
 
 @contextmanager
@@ -64,10 +68,6 @@ def connect(
         yield client
 
 
-def _output(layout: ResultPaths, aside: ResultPaths) -> dict[Path, str]:
-    return {aside.folder: f"the output folder {layout.folder}"}
-
-
 def read_series(settings: Settings) -> Series:
     """Open the images' headers."""
     register = settings.motion_correction and not settings.motion_transforms
@@ -86,31 +86,41 @@ def build_design(series: Series, settings: Settings) -> Design:
     return replace(design, notes=tuple(notes), made_with=settings.record(DESIGN))
 
 
+def command_job(layout: ResultPaths, settings: Settings, asks: dict[str, Ask], first: str) -> Job:
+    """A job that replaces results only with `--overwrite`, and then from its `first` stage on."""
+    return Job(layout, settings, asks, [first] * settings.overwrite, may_replace=settings.overwrite)
+
+
+def fit_asks(
+    settings: Settings, choose: Choose, *reads: str, regressors: str | None = None
+) -> dict[str, Ask]:
+    """The fit, and any region table. `regressors` is the hash of a design that isn't stored."""
+    stages = {"regions": regions_stage} if settings.regions is not None else {}
+    return {
+        name: ask_for(name, settings, *reads, run=partial(run, choose), regressors=regressors)
+        for name, run in (stages | {"fit": fit_stage}).items()
+    }
+
+
 def run(
     layout: ResultPaths,
     settings: Settings,
     client: Any = None,
     *,
     start_cluster: bool = False,
-    progress: Progress | None = None,
-) -> xr.Dataset:
+    tell: Tell = tell_nobody,
+) -> None:
     """Ingest, fit, export and report. Nothing appears in the folder until all are done."""
     series = read_series(settings)
     design = build_design(series, settings)
     notes = Notes()
     check_series(settings, series, notes)
     check_tests(settings, design, notes)
-    with (
-        staged(layout, "ingest", settings.overwrite) as aside,
-        connect(settings, client, start_cluster, _output(layout, aside)) as client,
-    ):
-        ingest_series(
-            series, design, aside.series, settings, Tasks(client), work_folder(settings.work_dir)
-        )
-        store = open_store(aside.series)
-        design, execution = store.contents.design, Execution(aside, client, progress)
-        fitted, _ = analyse(store, design, settings, execution, report=settings.report, notes=notes)
-    return fitted.maps
+    asks = {"ingest": afresh(partial(ingest_series, series, design, settings))}
+    asks |= fit_asks(settings, lambda store: (store.contents.design, settings), "ingest")
+    asks |= dict.fromkeys(["export", *["diagnose", "report"] * settings.report], Ask())
+    job = replace(command_job(layout, settings, asks, "ingest"), notes=notes)
+    make(job, partial(connect, settings, client, start_cluster), tell)
 
 
 def ingest(
@@ -118,108 +128,81 @@ def ingest(
 ) -> None:
     """Write the series store: on threads, unless a cluster is asked for."""
     _check_length(design, series)
-    asked = client is not None or settings.workers or settings.scheduler
-    with (
-        staged(layout, "ingest", settings.overwrite) as aside,
-        connect(settings, client, False, _output(layout, aside) if asked else {}) as client,
-    ):
-        tasks, work_dir = Tasks(client if asked else None), work_folder(settings.work_dir)
-        ingest_series(series, design, aside.series, settings, tasks, work_dir)
+    asks = {"ingest": afresh(partial(ingest_series, series, design, settings))}
+    job = command_job(layout, settings, asks, "ingest")
+    if client is not None or settings.workers or settings.scheduler:
+        make(job, partial(connect, settings, client, False))
+    else:
+        ignore(settings, ["credentials"], "it is for --scheduler")
+        make(job)
 
 
-def fit(
-    layout: ResultPaths,
-    design: Design | None,
-    settings: Settings,
-    client: Any = None,
-    *,
-    save: bool,
-    start_cluster: bool = False,
-    progress: Progress | None = None,
-) -> Fit:
-    """Fit the folder's store with its own design, or with another where that is sound."""
-    store, design, notes = open_for_fit(layout, design, settings)
-
-    def compute() -> Fit:
-        with connect(settings, client, start_cluster, {store.path: str(store.path)}) as connected:
-            return fit_store(store, design, settings, connected, progress=progress, notes=notes)
-
-    if not save:
-        return compute()
-    with staged(layout, "fit", settings.overwrite) as aside:
-        atlas = settings.regions is not None and read_regions(
-            settings.regions, store.contents, Notes()
-        )
-        fitted = compute()
-        fitted.save(aside)
-        if atlas:
-            write_regions(store, fitted.voxel_design, atlas, aside)
-    return fitted
-
-
-def open_for_fit(
-    layout: ResultPaths, design: Design | None, settings: Settings
-) -> tuple[Store, Design, Notes]:
-    """The folder's store, the design to fit it with, and the notes on both."""
+def fit_unsaved(layout: ResultPaths, design: Design | None, settings: Settings, client: Any) -> Fit:
+    """Fit the folder's store, and write nothing."""
     store, notes = open_store(layout.series), Notes()
-    check_series(settings, store.contents.series, notes)
-    return store, _design_to_fit(store, design, settings, notes), notes
+    design = _design_to_fit(store, design, settings, notes)
+    with connect(settings, client, False, {store.path: str(store.path)}) as client:
+        return fit_store(store, design, settings, client, notes=notes)
+
+
+def fit_job(layout: ResultPaths, given: Design | None, settings: Settings) -> Job:
+    """Fit the folder's store with its own design, or with another."""
+    store, notes = open_store(layout.series), Notes()
+    design = _design_to_fit(store, given, settings, notes)
+    own = _digest(design) if _digest(design) != _digest(store.contents.design) else None
+    asks = fit_asks(settings, lambda _: (design, settings), regressors=own)
+    # The store's contrasts are mapped too, and a design that is given brings its own.
+    texts = store.contents.settings | design.made_with
+    used = {k: list(dict.fromkeys([*texts.get(k, ()), *getattr(settings, k)])) for k in _MAPPED}
+    asks = {name: replace(ask, options=ask.options | used) for name, ask in asks.items()}
+    tables = inputs_of(settings, names_of(["tables"])) or {"The design": own or ""}
+    asks["fit"] = replace(asks["fit"], inputs=tables if own else {})
+    return replace(command_job(layout, settings, asks, "fit"), notes=notes)
+
+
+def report_job(layout: ResultPaths, settings: Settings) -> Job:
+    """Draw the report. Given the series, checks run if none are stored or with `--overwrite`."""
+    identity, asks = read_attributes(layout.maps).get("series_identity"), {"report": Ask()}
+    if not settings.overwrite:
+        ignore(settings, ["overwrite"], "a report that is outdated is always replaced")
+    if (
+        identity
+        and layout.series.exists()
+        and (settings.overwrite or not layout.diagnostics.exists())
+    ):
+        if identity != open_store(layout.series).identity:
+            raise InputError(
+                f"{layout.maps} was not fitted to {layout.series}. "
+                "Run `cvdask fit --overwrite` first."
+            )
+        asks = {"diagnose": Ask()} | asks
+    ledger = Ledger.read(layout)
+    lost_checks = fault_of(layout, ledger, ledger.stages.keys() & {"diagnose"})
+    return Job(layout, settings, asks, list(asks) if settings.overwrite or lost_checks else ())
+
+
+def trials_job(layout: ResultPaths, settings: Settings) -> Job:
+    """Estimate each event, with the design of the maps if there are any."""
+    fitted = Ledger.read(layout).stages.get("fit")
+    ask = Ask({"regressors": fitted and fitted.options.get("regressors")})
+    return command_job(layout, settings, {"trials": ask}, "trials")
 
 
 def export(maps: xr.Dataset, layout: ResultPaths, overwrite: bool) -> list[Path]:
-    """Write the maps as NIfTI."""
-    with staged(layout, "export", overwrite) as aside:
-        return [layout.folder / path.name for path in export_maps(maps, aside)]
-
-
-def report(
-    layout: ResultPaths, settings: Settings, client: Any = None, *, start_cluster: bool = False
-) -> dict[str, Any] | None:
-    """Write the report of the folder's maps. Missing diagnostics are made, given the series.
-
-    Returns the fit's summary if they were.
-    """
-    maps = read_maps(layout.maps)
-    if "series_identity" not in maps.attrs:
-        _report_group(layout, maps)
-        return None
-    fitted = Fit(maps, read_fitted_design(layout.maps))
-    stored = layout.diagnostics if layout.diagnostics.exists() else None
-    if not settings.overwrite:
-        ignore(settings, ["overwrite"], "a report always replaces the one before it")
-    if not layout.series.exists() or (stored and not settings.overwrite):
-        with (
-            staged(layout, "report", overwrite=True) as aside,
-            connect(settings, client, False, _output(layout, aside)) as client,
-        ):
-            write_report(fitted, stored, aside, client)
-        return None
-    store = open_store(layout.series)
-    if maps.attrs["series_identity"] != store.identity:
-        raise InputError(
-            f"{layout.maps} was not fitted to {layout.series}. Run `cvdask fit --overwrite` first."
-        )
-    with (
-        staged(layout, "diagnose", overwrite=True) as aside,
-        connect(settings, client, start_cluster, _output(layout, aside)) as client,
-    ):
-        return diagnose_and_report(store, fitted, aside, client)
-
-
-def _report_group(layout: ResultPaths, maps: xr.Dataset) -> None:
-    from cvdask.reporting.group import write_group_page
-
-    if "group_design" not in maps.attrs:
-        raise InputError(
-            f"{layout.maps} is a group of an earlier release, which kept no design. "
-            "Run the group level again instead."
-        )
-    with staged(layout, "report", overwrite=True) as aside:
-        write_group_page(aside, maps)
+    """Write maps as NIfTI files, in any folder. They are a copy, so no record is kept."""
+    with staged(layout) as staging:
+        if not overwrite:
+            refuse_results(layout, ["export"])
+        new = ResultPaths(staging.folder / "new", layout.entities)
+        new.folder.mkdir()
+        images = export_maps(maps, new)
+        staging.publish(list(new.folder.iterdir()), files_of(layout, ["export"], Ledger()))
+    return [layout.folder / path.name for path in images]
 
 
 def _design_to_fit(store: Store, design: Design | None, settings: Settings, notes: Notes) -> Design:
     contents = store.contents
+    check_series(settings, contents.series, notes)
     if design is None and not (settings.events or settings.regressor):
         for name in sorted(settings.given & set(names_of(("tables", "design")))):
             raise InputError(
@@ -245,6 +228,12 @@ def _design_to_fit(store: Store, design: Design | None, settings: Settings, note
             "the new store takes any design."
         )
     return design
+
+
+def _digest(design: Design) -> str:
+    """A hash of all of a design but its contrasts."""
+    arrays = map(content_of, (design.task, design.nuisance, design.valid))
+    return digest([*arrays, design.conditions, design.learns_hrf])
 
 
 def _check_length(design: Design, series: Series) -> None:

@@ -1,4 +1,4 @@
-"""The step that estimates each event's response from a stored series."""
+"""The stage that estimates each event's response from a stored series."""
 
 import json
 from dataclasses import replace
@@ -16,42 +16,29 @@ from cvdask.core.notes import Notes
 from cvdask.core.parcellation import Parcellation
 from cvdask.core.paths import PHASE_TRIALS, TRIALS, TRIALS_TABLE, ResultPaths
 from cvdask.core.records import Array, Design, Timing
-from cvdask.core.settings import Settings
 from cvdask.core.text import listing
 from cvdask.design.hrf import responses
 from cvdask.io.nifti.writing import write_volumes
-from cvdask.io.publish import staged
-from cvdask.io.store.maps import read_fitted_design, read_maps
+from cvdask.io.store.maps import read_attributes, read_fitted_design
 from cvdask.io.store.series import Store, open_store
 from cvdask.io.tables.writer import write_rows
 from cvdask.models.regression import project
 from cvdask.models.trials import Trials, estimate_trials
-from cvdask.pipeline.steps import connect
+from cvdask.pipeline.work import Facts, Work
 
 _TASKS = 16
 
 
-def estimate_events(
-    layout: ResultPaths, settings: Settings, client: Any = None, *, start_cluster: bool = False
-) -> list[Path]:
-    """Write an estimate for each event of the folder's series, and return the files."""
-    with (
-        staged(layout, "trials", settings.overwrite) as aside,
-        connect(settings, client, start_cluster) as client,
-    ):
-        _write(layout, aside, client)
-    return layout.outdated_by("trials")
-
-
-def _write(source: ResultPaths, layout: ResultPaths, client: Any) -> None:
-    store, notes = open_store(source.series), Notes()
-    design, settings = _design(source, store)
+def trials_stage(work: Work, layout: ResultPaths) -> Facts:
+    """Write an estimate for each event of the stored series."""
+    store, notes = open_store(work.files.series), Notes()
+    design, settings = _design(work.files, store)
     events, conditions = _events(design, store.path, notes), design.conditions
     parcels, has_phase = Parcellation(store.contents.labels), store.contents.series.has_phase
     shares = np.array_split(np.arange(len(parcels)), min(_TASKS, len(parcels)))
-    work = partial(_estimate, store.path, design, events)
-    calls = [partial(work, range(share[0], share[-1] + 1)) for share in shares]
-    found = np.concatenate(run_tasks(client, "trials", source.entities, calls))
+    estimate = partial(_estimate, store.path, design, events)
+    calls = [partial(estimate, range(share[0], share[-1] + 1)) for share in shares]
+    found = np.concatenate(run_tasks(work.client, "trials", layout.entities, calls))
     if len(lost := np.flatnonzero(np.isnan(found[:, 0]).any(axis=0))):
         notes.warn(
             "trials-unseen",
@@ -70,6 +57,7 @@ def _write(source: ResultPaths, layout: ResultPaths, client: Any) -> None:
         "trial_type": [conditions[number] for number in events.condition],
     }
     write_rows(layout.path(TRIALS_TABLE), pd.DataFrame(table), digits=12)
+    return {"notes": notes}
 
 
 def _design(layout: ResultPaths, store: Store) -> tuple[Design, dict[str, Any]]:
@@ -78,7 +66,7 @@ def _design(layout: ResultPaths, store: Store) -> tuple[Design, dict[str, Any]]:
         return store.contents.design, store.contents.settings
     # Noise regressors would take in part of the trials' differences from each other.
     design = read_fitted_design(layout.maps).with_noise_regressors({})
-    return design, json.loads(read_maps(layout.maps).attrs["settings"])
+    return design, json.loads(read_attributes(layout.maps)["settings"])
 
 
 def _events(design: Design, path: Path, notes: Notes) -> Timing:

@@ -131,6 +131,7 @@ def _row(
     return {
         "entry": entry,
         "href": _href(entry.link),
+        "spaces": [(space, _href(link)) for space, link in entry.spaces],
         "cells": cells,
         "outliers": [cell for cell in cells if cell["side"]],
         "warnings": entry.summary["warnings"] if entry.summary else [],

@@ -8,8 +8,9 @@ from typing import Any
 
 from cvdask.core.catalogue import CATALOGUE
 from cvdask.core.records import REFERENCE_ECHO_TIME, Array, Design
+from cvdask.core.text import listing
 from cvdask.core.variables import MCSE_LIMIT
-from cvdask.core.words import count, listing, number, quoted
+from cvdask.core.words import count, number, quoted
 from cvdask.design.hrf import REFERENCE_BLOCK
 from cvdask.diagnostics.mapped import Mapped, SubjectMaps
 from cvdask.diagnostics.results import (
@@ -110,9 +111,10 @@ def _data(subject: SubjectMaps, quality: SeriesQuality | None) -> Iterator[str]:
     design = subject.design
     version = subject.versions["cvdask"]
     kind = "Complex-valued" if subject.is_complex else "Magnitude"
+    trs = listing([f"{tr:g}" for tr in sorted(set(design.tr))], joint="and")
     yield (
         f"{kind} fMRI data ({count(len(design.tr), 'run')}, {len(design.run):,} volumes, TR "
-        f"{listing([f'{tr:g}' for tr in sorted(set(design.tr))])} s) were analysed with cvdask "
+        f"{trs} s) were analysed with cvdask "
         f"{version}, which runs on Dask (Rocklin, 2015)."
     )
     if times := subject.attributes.get("echo_times"):
@@ -165,12 +167,13 @@ def _design(subject: SubjectMaps) -> Iterator[str]:
         terms.append("cosine drift terms" + (f" up to {cut_off:g} Hz" if cut_off else ""))
     if confounds := kinds - drifts - {"constant"}:
         terms.append(count(len(confounds), "confound"))
-    yield f"{'Each' if len(design.tr) > 1 else 'The'} run had {listing(terms)}."
+    listed = listing(terms, joint="and", width=None)
+    yield f"{'Each' if len(design.tr) > 1 else 'The'} run had {listed}."
     if found := design.noise_regressors:
         axes = [axis for axis in ("magnitude", "phase") if any(axis in name for name in found)]
         yield (
-            f"Principal components of the {listing(axes)} in voxels that did not respond gave "
-            f"{count(len(found), 'noise regressor')}."
+            f"Principal components of the {' and '.join(axes)} in voxels that did not respond "
+            f"gave {count(len(found), 'noise regressor')}."
         )
     for name in design.contrasts:
         if written := formula(design, name):
@@ -203,9 +206,10 @@ def _model(subject: SubjectMaps) -> Iterator[str]:
     voxels, parcels = len(subject.parcels.voxels), count(len(subject.parcels), "parcel")
     by_slice = ", slice by slice," if settings.get("by_slice") else ""
     model = CATALOGUE[about["model"]]
+    described = about.get("model_text") or model.methods(settings | about)
     yield (
         f"The {voxels:,} voxels of the mask were fitted{by_slice} "
-        f"{'together' if model.pooled else f'in {parcels}'} with {model.methods(settings | about)}"
+        f"{'together' if model.pooled else f'in {parcels}'} with {described}"
     )
     if subject.phase_tie is None:
         return
@@ -218,7 +222,7 @@ def _model(subject: SubjectMaps) -> Iterator[str]:
 
 
 def _inference(mapped: Mapped) -> Iterator[str]:
-    if mapped.counted_change:
+    if mapped.is_exact:
         yield "The posterior probabilities were computed exactly, without sampling."
     else:
         yield _sampling(mapped)

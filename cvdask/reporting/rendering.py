@@ -3,7 +3,7 @@
 import base64
 import hashlib
 import re
-from functools import cache
+from functools import cache, partial
 from importlib.resources import files
 from typing import Any
 
@@ -11,6 +11,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
 from cvdask.core import words
+from cvdask.core.text import listing
 
 _FLAG = re.compile(r"((?<![\w/-])--[a-z][a-z-]{1,30}(?: (?:-?\d+(?:[.:,]\d+)*|learned)\b)?)")
 
@@ -25,7 +26,7 @@ def _environment() -> Environment:
         lstrip_blocks=True,
     )
     environment.filters |= {"number": words.number, "counted": words.count, "flags": _flags}
-    environment.filters["listing"] = words.listing
+    environment.filters["listing"] = partial(listing, joint="and", width=None)
     return environment
 
 

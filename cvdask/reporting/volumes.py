@@ -45,8 +45,9 @@ class Packer:
             quality = quality | {"t2star": np.minimum(1000 * mapped.columns["t2star"][:, 0], 100)}
         limits = {name: colours.round_limit(values) for name, values in quality.items()}
         limits |= {name: int(v.max()) for name, v in quality.items() if v.dtype.kind == "i"}
-        limits["mcse"] = MCSE_LIMIT
-        quality = quality | {"mcse": mapped.columns["mcse"].max(axis=1)}
+        if not mapped.is_exact:
+            limits["mcse"] = MCSE_LIMIT
+            quality = quality | {"mcse": mapped.columns["mcse"].max(axis=1)}
         greys = self._view.show(mapped.mean) / grey_limit(mapped.inside(mapped.mean))
         images = {
             "mean": _pack(_levels(greys, 127)),

@@ -11,23 +11,33 @@ from cvdask.compute.resources import workers_that_fit
 from cvdask.core.errors import InputError
 from cvdask.core.group import GroupDesign
 from cvdask.core.notes import Notes, log
+from cvdask.core.paths import REGIONS
 from cvdask.core.settings import Settings
-from cvdask.core.words import listing
+from cvdask.core.text import listing
 from cvdask.io.bids.subject import Unit, unit_name
 from cvdask.io.nifti.grids import shape_text
 from cvdask.pipeline.steps import connect
-from cvdask.study.derivative import BOOKKEEPING, GROUP, INDEX, check_folder, describe, source_of
+from cvdask.study.derivative import (
+    BOOKKEEPING,
+    GROUP,
+    INDEX,
+    check_folder,
+    describe,
+    removing_leftovers,
+    source_of,
+)
+from cvdask.study.fit_inputs import with_absolute_paths
 from cvdask.study.group.alignment import Alignment, plan_alignment
 from cvdask.study.group.cohorts import shared_entities
 from cvdask.study.group.design import plan_analyses
 from cvdask.study.group.fit import fit_group, plan_groups
-from cvdask.study.group.manifest import group_status
+from cvdask.study.group.status import group_status
 from cvdask.study.index import write_study_index
-from cvdask.study.leftovers import removing_leftovers
 from cvdask.study.levels import check_participant_level
 from cvdask.study.locks import RUNNING, WAITING
 from cvdask.study.ownership import adopt_folder, refuse_other_study
 from cvdask.study.plan import StudyPlan, plan_study
+from cvdask.study.regions import by_atlas
 from cvdask.study.runner import request, run_units
 from cvdask.study.spaces import Source
 from cvdask.study.status import DONE, Status, study_status
@@ -76,14 +86,26 @@ def fit_study(
                     fitted = run_units(wanted, skipped, plan.out_dir, plan.settings, client, count)
     finally:
         write_study_index(plan.out_dir)
-    if wanted and (plan.out_dir / GROUP).exists():
-        for group in group_status(plan.out_dir, study_status(plan.out_dir)):
-            if group.state != DONE:
-                log.warning("The group maps of %s are outdated. %s", group.name, group.cause)
-            elif group.summary and (missing := listing(group.summary["missing"])):
-                log.warning("The group maps of %s lack %s.", group.name, missing)
+    if wanted and ((plan.out_dir / GROUP).exists() or settings.regions is not None):
+        _warn_of_the_study(plan.out_dir)
     statuses = study_status(plan.out_dir, [item.unit.name for item in plan.items])
     return [_despite_other_jobs(each) if each.name in fitted else each for each in statuses]
+
+
+def _warn_of_the_study(out_dir: Path) -> None:
+    """Say what new results mean for the groups, and for the table of regions."""
+    units = study_status(out_dir)
+    for group in group_status(out_dir, units):
+        if group.state != DONE:
+            log.warning("The group maps of %s are outdated. %s", group.name, group.cause)
+        elif group.summary and (missing := listing(group.summary["missing"], width=None)):
+            log.warning("The group maps of %s lack %s.", group.name, missing)
+    if others := [unit.name for alike in by_atlas(units)[1:] for unit in alike]:
+        Notes().warn(
+            "other-atlas",
+            f"{out_dir / REGIONS} leaves out {listing(others)}, whose tables are of another atlas. "
+            "For one table, run the batch for all subjects with one --regions.",
+        )
 
 
 def _despite_other_jobs(status: Status) -> Status:
@@ -101,6 +123,7 @@ def fit_group_level(
     bids_dir, out_dir = bids_dir.expanduser().absolute(), out_dir.expanduser().absolute()
     _check_group_folders(bids_dir, out_dir, settings)
     describe(bids_dir, out_dir)
+    settings = with_absolute_paths(settings)
     plans = plan_groups(out_dir, settings)
     shared = {out_dir / BOOKKEEPING: f"the output folder {out_dir}"}
     with removing_leftovers(out_dir), connect(settings, client, start_cluster, shared) as client:

@@ -1,22 +1,23 @@
 """The output folder as a BIDS derivative: where things go, and how it is described."""
 
-import json
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from itertools import chain
 from pathlib import Path
-from typing import Any
 from urllib.parse import unquote, urlparse
 
 from cvdask.core.errors import InputError
-from cvdask.core.paths import MASK, PARCELS, ResultPaths
+from cvdask.core.paths import LEDGER, MASK, PARCELS, ResultPaths
 from cvdask.core.settings import Settings
 from cvdask.io.bids.subject import unit_name
-from cvdask.io.text import read_json, write_atomically
+from cvdask.io.scratch import remove_abandoned_scratch
+from cvdask.io.text import read_json, write_atomically, write_json
+from cvdask.pipeline.make import refuse_results
 from cvdask.version import __version__
 
 INDEX = "index.html"
-GROUP = "group"
+GROUP, LOGS = "group", "logs"
 BOOKKEEPING = ".cvdask"
 _DESCRIPTION = "dataset_description.json"
 _IGNORED = (
@@ -36,7 +37,7 @@ _IGNORED = (
         "*regions.tsv",
         "*_cohort-*",
         f"/{GROUP}*",
-        "/logs",
+        f"/{LOGS}",
     ),
 )
 """What BIDS has no name for. The validator does not match a folder's name with a slash after it."""
@@ -50,9 +51,26 @@ def layout_of(out_dir: Path, entities: Mapping[str, str]) -> ResultPaths:
     return ResultPaths(out_dir.joinpath(*places), unit_name(entities))
 
 
-def write_json(path: Path, content: Mapping[str, Any]) -> None:
-    """Readers see the old file or the new one, whole."""
-    write_atomically(path, (json.dumps(content, indent=1) + "\n").encode())
+def stored_layouts(out_dir: Path) -> list[ResultPaths]:
+    """The subjects' results that are on record."""
+    paths = [*out_dir.glob(f"sub-*/*_{LEDGER}"), *out_dir.glob(f"sub-*/ses-*/*_{LEDGER}")]
+    return [ResultPaths(p.parent, p.name.removesuffix(f"_{LEDGER}")) for p in sorted(paths)]
+
+
+@contextmanager
+def removing_leftovers(out_dir: Path) -> Iterator[None]:
+    """Remove what killed jobs left: before the work, and after it, when no worker writes."""
+
+    def remove() -> None:
+        for pattern in ("sub-*/", "sub-*/ses-*/", GROUP, LOGS):
+            for folder in out_dir.glob(pattern):
+                remove_abandoned_scratch(folder)
+
+    remove()
+    try:
+        yield
+    finally:
+        remove()
 
 
 def source_of(out_dir: Path) -> Path | None:
@@ -87,7 +105,7 @@ def check_folder(bids_dir: Path, out_dir: Path, settings: Settings) -> None:
             f"{out_dir} is a data set that cvdask did not make. Choose another folder."
         )
     if source is None and not settings.overwrite:
-        ResultPaths(out_dir).refuse_results("ingest", overwrite=False)
+        refuse_results(ResultPaths(out_dir))
         if has_index:
             raise InputError(
                 f"{out_dir / INDEX} exists. Choose another folder, or add --overwrite."

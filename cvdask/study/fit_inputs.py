@@ -1,6 +1,5 @@
 """What a unit's maps are made from, so that a change in any of it is noticed."""
 
-import hashlib
 import json
 import os
 from collections.abc import Callable, Iterable
@@ -8,18 +7,15 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from cvdask.core.errors import InputError
-from cvdask.core.settings import Settings, names_of
+from cvdask.core.settings import Settings, flag
 from cvdask.io.bids.sidecars import own_sidecar, read_sidecar
 from cvdask.io.bids.subject import Unit
-from cvdask.study.fingerprints import digest
+from cvdask.io.provenance import Input, digest
+from cvdask.pipeline.stages import inputs_of
 
-_DECISIVE = ("reading", "design", "contrast", "voxels", "prepare", "model", "draws")
 _SELECTING = ("echo", "space", "desc", "pool", "exclude", "raw", "derivatives", "bids_filter_file")
-_IMAGES = ("mask", "parcels", "regions")
-_A_FILE = "<file>"
+_LABELS = ("mask", "parcels", "regions", "hrf")
 
 
 def with_absolute_paths(settings: Settings) -> Settings:
@@ -48,9 +44,13 @@ def unit_settings(unit: Unit, settings: Settings) -> Settings:
 
 def label_files(settings: Settings) -> dict[str, Path]:
     """The mask, the atlases and the HRF, where they are files."""
-    values = {name: getattr(settings, name) for name in _IMAGES}
-    values |= {"hrf": settings.hrf} if settings.hrf_name == "sampled" else {}
-    return {k: Path(v) for k, v in values.items() if isinstance(v, str) and v.lower() != "none"}
+    found = {name: inputs_of(settings, [name]).get(flag(name)) for name in _LABELS}
+    return {name: path for name, path in found.items() if isinstance(path, Path)}
+
+
+def study_inputs(unit: Unit, confound_columns: Iterable[str]) -> dict[str, Input]:
+    """What the study holds of a unit: its files, and what their sidecars say."""
+    return {**input_files(unit), "A sidecar": _sidecar_digest(unit, confound_columns)}
 
 
 def input_files(unit: Unit) -> dict[str, Path]:
@@ -64,7 +64,7 @@ def input_files(unit: Unit) -> dict[str, Path]:
     return {k: path for k, path in files.items() if os.access(path, os.R_OK) and path.is_file()}
 
 
-def sidecar_digest(unit: Unit, confound_columns: Iterable[str]) -> str:
+def _sidecar_digest(unit: Unit, confound_columns: Iterable[str]) -> str:
     """A hash of what the sidecars say once they are merged. Only `compcor` reads the confounds'."""
     images = [path for run in unit.runs for echo in run.echoes for path in echo.values()]
     texts = [_sidecar_text(read_sidecar, path) for path in images]
@@ -80,20 +80,7 @@ def _sidecar_text(read: Callable[[str], Any], path: Path) -> str:
         return ""  # Its run is left out until it is mended.
 
 
-def decisive_settings(unit: Unit, settings: Settings) -> dict[str, Any]:
-    """The settings that bear on the maps. Files count by their fingerprints, kept apart."""
-    own = unit_settings(unit, settings)
-    recorded = own.record(_DECISIVE) | dict.fromkeys(label_files(own), _A_FILE)
-    for name in (*_IMAGES, "hrf"):
-        if hasattr(image := getattr(own, name), "shape"):
-            values = np.ascontiguousarray(getattr(image, "dataobj", image))
-            affine = np.asarray(getattr(image, "affine", None)).tolist()
-            content = hashlib.sha256(values.tobytes()).hexdigest()
-            recorded[name] = digest([values.shape, values.dtype, affine, content])
-    return {name: recorded[name] for name in names_of(_DECISIVE)}
-
-
-def selection(settings: Settings) -> dict[str, Any]:
-    """The settings that find a unit's files again."""
-    recorded = settings.record(["batch"])
-    return {name: recorded[name] for name in _SELECTING if recorded[name] not in (None, [])}
+def selection(settings: Settings, names: Iterable[str] = _SELECTING) -> dict[str, Any]:
+    """The settings that find a unit's files again, or those of `names`, where they are set."""
+    recorded = settings.record()
+    return {name: recorded[name] for name in names if recorded[name] not in (None, [])}

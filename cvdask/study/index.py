@@ -10,10 +10,9 @@ from pathlib import Path
 from cvdask.core.errors import InputError
 from cvdask.io.locks import Lock
 from cvdask.study.derivative import BOOKKEEPING, INDEX, describe_images
-from cvdask.study.group.manifest import group_status
-from cvdask.study.output_spaces import resampled
+from cvdask.study.group.status import group_status
 from cvdask.study.regions import write_study_regions
-from cvdask.study.status import DONE, Status, study_status
+from cvdask.study.status import DONE, Status, extra_status, study_status
 
 _LEAST_PAUSE, _PAUSE_FACTOR = 2.0, 20
 """A batch's index is renewed after this many seconds, or this many times what the last took."""
@@ -59,7 +58,7 @@ def write_study_index(out_dir: Path, dashboard: str = "") -> None:
             return
         describe_images(out_dir)
         units = study_status(out_dir)
-        write_study_regions(out_dir, [each.layout for each in units if each.state == DONE])
+        write_study_regions(out_dir, units)
         subjects, groups = (
             [
                 Entry(s.name, s.state, s.cause, _link(s, out_dir), s.summary, _spaces(s, out_dir))
@@ -76,8 +75,5 @@ def _link(status: Status, out_dir: Path) -> str:
 
 
 def _spaces(status: Status, out_dir: Path) -> tuple[tuple[str, str], ...]:
-    return tuple(
-        (there.entities.partition("_space-")[2], there.report.relative_to(out_dir).as_posix())
-        for there in resampled(status.layout)
-        if status.state == DONE and there.report.exists()
-    )
+    links = {k: _link(there, out_dir) for k, there in extra_status(status, "resample").items()}
+    return tuple((name.partition(" ")[2], link) for name, link in links.items() if link)

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from cvdask.io.locks import Lock
-from cvdask.io.text import read_json
-from cvdask.study.derivative import BOOKKEEPING, write_json
+from cvdask.io.text import read_json, write_json
+from cvdask.study.derivative import BOOKKEEPING
 
 WAITING, RUNNING, FAILED = "waiting", "running", "failed"
 

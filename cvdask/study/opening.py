@@ -172,7 +172,7 @@ def _possible(
 
 
 def _modulators(unit: Unit, settings: Settings, notes: Notes) -> tuple[str, ...]:
-    """Likewise."""
+    """All but those of a condition which only other subjects or tasks have."""
     own = {n for run in unit.runs for n in _listed(run, settings)} if settings.modulator else set()
     kept = []
     for text in settings.modulator:

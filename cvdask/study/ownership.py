@@ -9,17 +9,17 @@ from cvdask.core.errors import InputError
 from cvdask.core.notes import Notes
 from cvdask.core.paths import ResultPaths
 from cvdask.core.settings import Settings, flag
-from cvdask.io.text import read_json
+from cvdask.io.bids.sidecars import name_entities
+from cvdask.io.provenance import Ledger, fingerprint, is_unchanged
+from cvdask.io.text import read_json, write_json
 from cvdask.study.derivative import (
     BOOKKEEPING,
     GROUP,
     describe,
     has_name_of,
     source_of,
-    write_json,
+    stored_layouts,
 )
-from cvdask.study.fingerprints import fingerprint, refreshed
-from cvdask.study.manifest import ENDING, Manifest, stored_layouts
 
 _LEFT = "other-studies.json"
 """The results that other studies left in the folder: the hash of their maps, and the study."""
@@ -29,9 +29,9 @@ _LEFT = "other-studies.json"
 class _Comparison:
     """The folder's results, by what a study has in place of the series behind them."""
 
-    same: list[Manifest]
-    different: list[Manifest]
-    absent: list[Manifest]
+    same: list[ResultPaths]
+    different: list[ResultPaths]
+    absent: list[ResultPaths]
 
 
 def refuse_other_study(bids_dir: Path, out_dir: Path, cure: str) -> None:
@@ -54,9 +54,9 @@ def refuse_left_results(out_dir: Path, layout: ResultPaths) -> None:
 
 def warn_of_other_series(layout: ResultPaths, settings: Settings) -> None:
     """Results' names don't say which echo or version was fitted, so one replaces another."""
-    if (manifest := Manifest.read(layout)) and layout.maps.exists():
+    if (ledger := Ledger.read(layout)).stages and layout.maps.exists():
         for name in ("echo", "desc"):
-            old, new = manifest.selection.get(name), getattr(settings, name)
+            old, new = ledger.request.get(name), getattr(settings, name)
             if old != new:
                 Notes().warn(
                     "selection-changed",
@@ -73,7 +73,7 @@ def adopt_folder(bids_dir: Path, out_dir: Path) -> None:
         others = {_maps_hash(layout) for layout in ResultPaths.all_in(out_dir / GROUP)}
         left = dict.fromkeys(others, source) | read_json(path)
         for layout in stored_layouts(out_dir):
-            if (manifest := Manifest.read(layout)) and _holds_series(bids_dir, manifest):
+            if _holds_series(bids_dir, layout):
                 left.pop(_maps_hash(layout), None)
             else:
                 left.setdefault(_maps_hash(layout), source)
@@ -83,8 +83,12 @@ def adopt_folder(bids_dir: Path, out_dir: Path) -> None:
 
 
 def _maps_hash(layout: ResultPaths) -> str:
-    outputs = read_json(layout.path(ENDING)).get("outputs", {})
-    return str(outputs.get(layout.maps.name, {}).get("content", ""))
+    outputs = [each.outputs.get(layout.maps.name) for each in Ledger.read(layout).stages.values()]
+    return next((seen["content"] for seen in outputs if seen), "")
+
+
+def _entities(layout: ResultPaths) -> dict[str, str]:
+    return name_entities(layout.maps.name)[0]
 
 
 def _other_study(bids_dir: Path, out_dir: Path) -> str:
@@ -100,12 +104,12 @@ def _other_study(bids_dir: Path, out_dir: Path) -> str:
         return "its Name and its series differ" if found.different and not found.same else ""
     if not (named_alike or (found.same and not found.different and not found.absent)):
         return "its Name differs"
-    for manifest in found.different:
+    for layout in found.different:
         # A moved study may have changed since. Where both versions exist, they are two studies.
-        if not found.same or _holds_series(source, manifest):
-            return f"sub-{manifest.entities['sub']} has other series there"
+        if not found.same or _holds_series(source, layout):
+            return f"sub-{_entities(layout)['sub']} has other series there"
     if found.absent and not found.same:
-        is_part = all(_is_listed(bids_dir, manifest) for manifest in found.absent)
+        is_part = all(_is_listed(bids_dir, layout) for layout in found.absent)
         return "" if is_part else f"{bids_dir} has none of the series that were fitted"
     if not found.same and _first_shared_series_differs(source, bids_dir):
         return "its series differ"  # Nothing is done yet, but its jobs may be at work.
@@ -115,37 +119,38 @@ def _other_study(bids_dir: Path, out_dir: Path) -> str:
 def _compare(bids_dir: Path, out_dir: Path) -> _Comparison:
     found, left = _Comparison([], [], []), read_json(out_dir / BOOKKEEPING / _LEFT)
     for layout in stored_layouts(out_dir):
-        if (manifest := Manifest.read(layout)) is None or _maps_hash(layout) in left:
+        if _maps_hash(layout) in ("", *left):
             continue
-        if _holds_series(bids_dir, manifest):
-            found.same.append(manifest)
-        elif any(path.exists() for path in _candidates(bids_dir, manifest)):
-            found.different.append(manifest)
+        if _holds_series(bids_dir, layout):
+            found.same.append(layout)
+        elif any(path.exists() for path in _candidates(bids_dir, layout)):
+            found.different.append(layout)
         else:
-            found.absent.append(manifest)
+            found.absent.append(layout)
     return found
 
 
-def _candidates(bids_dir: Path, manifest: Manifest) -> Iterator[Path]:
+def _candidates(bids_dir: Path, layout: ResultPaths) -> Iterator[Path]:
     """The study's images of the same subject, session and task."""
-    named = {key: manifest.entities.get(key) for key in ("sub", "ses", "task")}
+    named = {key: _entities(layout).get(key) for key in ("sub", "ses", "task")}
     words = {f"{key}-{label}" for key, label in named.items() if label}
     for path in sorted(bids_dir.glob(f"sub-{named['sub']}/**/*.nii*")):
         if words <= set(path.name.split("_")):
             yield path
 
 
-def _holds_series(bids_dir: Path, manifest: Manifest) -> bool:
+def _holds_series(bids_dir: Path, layout: ResultPaths) -> bool:
     """Whether the study has any of the series that were fitted, under whatever name."""
-    fitted = [old for role, old in manifest.inputs.items() if role.startswith(("mag", "real"))]
-    return any(refreshed(path, old) for path in _candidates(bids_dir, manifest) for old in fitted)
+    inputs = getattr(Ledger.read(layout).stages.get("ingest"), "inputs", {})
+    fitted = [old for role, old in inputs.items() if role.startswith(("mag", "real"))]
+    return any(is_unchanged(path, old) for path in _candidates(bids_dir, layout) for old in fitted)
 
 
-def _is_listed(bids_dir: Path, manifest: Manifest) -> bool:
+def _is_listed(bids_dir: Path, layout: ResultPaths) -> bool:
     """Whether a partial copy knows of the subject, as on a node's disk or in a DataLad clone."""
-    subject = f"sub-{manifest.entities['sub']}"
+    subject = f"sub-{_entities(layout)['sub']}"
     if (bids_dir / subject).exists():
-        return any(path.is_symlink() for path in _candidates(bids_dir, manifest))
+        return any(path.is_symlink() for path in _candidates(bids_dir, layout))
     with suppress(OSError):
         return subject.encode() in (bids_dir / "participants.tsv").read_bytes().split()
     return False

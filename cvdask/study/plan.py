@@ -1,29 +1,38 @@
 """What a batch would do. Making a plan writes nothing."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import chain
 from pathlib import Path
 
 from cvdask.core.errors import InputError
 from cvdask.core.notes import Notes
-from cvdask.core.paths import ResultPaths
+from cvdask.core.paths import LEDGER, ResultPaths
 from cvdask.core.settings import Settings
 from cvdask.core.text import listing
 from cvdask.io.bids.filters import read_filter
 from cvdask.io.bids.study import find_units, subject_labels
 from cvdask.io.bids.subject import Unit, subject_units
 from cvdask.io.nifti.files import open_image
+from cvdask.io.provenance import Ledger
 from cvdask.io.spaces.names import Space
 from cvdask.io.tables.reader import read_table
+from cvdask.pipeline.make import files_of, read_ledger
 from cvdask.pipeline.model_checks import check_model
+from cvdask.pipeline.outdated import Job, outdated
+from cvdask.pipeline.stages import STAGES
 from cvdask.study import fit_inputs
-from cvdask.study.derivative import check_folder, layout_of
+from cvdask.study.derivative import check_folder, layout_of, source_of
 from cvdask.study.locks import UnitLock
-from cvdask.study.manifest import ENDING, Manifest, OutdatedError
-from cvdask.study.opening import study_conditions
+from cvdask.study.log_context import speaking_of
+from cvdask.study.opening import open_unit, study_conditions
 from cvdask.study.output_spaces import Resampling, plan_resamplings
 from cvdask.study.ownership import refuse_left_results, refuse_other_study, warn_of_other_series
 from cvdask.study.spaces import Derivatives, Source
+from cvdask.study.status import DONE, study_status
+from cvdask.study.unit import unit_job
+
+Check = Callable[[Job, Ledger], dict[str, str]]
 
 
 @dataclass(frozen=True)
@@ -37,24 +46,28 @@ class Item:
     spaces: tuple[Space, ...]
     """Those of --output-space."""
 
-    def current(self, settings: Settings) -> Manifest:
-        """The manifest of the results that the settings ask for. Raises OutdatedError without."""
-        if settings.overwrite and self.layout.path(ENDING).exists():
-            raise OutdatedError("--overwrite was given.")
-        if (manifest := Manifest.read(self.layout)) is None:
-            raise OutdatedError("")
-        return manifest.check_request(self.unit, settings, self.layout)
+    def ledger(self, settings: Settings) -> Ledger:
+        """The records of its results."""
+        return read_ledger(self.layout, ["ingest"] * settings.overwrite)
+
+    def job(self, settings: Settings, ledger: Ledger) -> Job:
+        """From its files to its report."""
+        return unit_job(self.unit, self.layout, settings, ledger)
 
     def resamplings(self, source: Source) -> list[Resampling]:
         """One for each output space that the maps are not in already."""
         return list(plan_resamplings(source, self.layout, self.spaces, self.derivatives))
 
-    def missing_spaces(self, manifest: Manifest, report: bool) -> dict[Resampling, str]:
-        """What is left to do once the fit is current, and why."""
-        if not self.spaces:
-            return {}
-        wanted = self.resamplings(Source.fitted(self.layout, self.derivatives.bids_dir))
-        return {each: why for each in wanted if (why := each.reason(manifest, report))}
+    def spaces_job(self, settings: Settings, ledger: Ledger) -> Job:
+        """From its maps, which must be current, to the output spaces."""
+        wanted = self.resamplings(Source.fitted(self.unit.name, ledger, self.derivatives.bids_dir))
+        return Job(self.layout, settings, {r.name: r.ask(ledger, settings.report) for r in wanted})
+
+    def missing(self, settings: Settings, check: Check = outdated) -> dict[str, str]:
+        """The stages that have to run, with the reasons."""
+        ledger = self.ledger(settings)
+        found = check(self.job(settings, ledger), ledger)
+        return found or outdated(self.spaces_job(settings, ledger), ledger)
 
 
 @dataclass(frozen=True)
@@ -108,7 +121,26 @@ def plan_study(bids_dir: Path, out_dir: Path, settings: Settings) -> StudyPlan:
             refuse_left_results(out_dir, item.layout)
             warn_of_other_series(item.layout, settings)
             _refuse_foreign(item)
+    if source_of(out_dir):
+        _refuse_mistyped(items, out_dir, settings)
     return StudyPlan(bids_dir, out_dir, settings, items)
+
+
+def _refuse_mistyped(items: list[Item], out_dir: Path, settings: Settings) -> None:
+    """If no finished unit could be fitted again, the settings are at fault and not the study."""
+    faults = {}
+    for unit in (
+        item.unit for item in items if item.layout.maps.exists() and not item.unit.problem
+    ):
+        try:
+            with speaking_of(unit.name, aloud=False):
+                open_unit(unit, settings)
+            return
+        except InputError as error:
+            faults[unit.name] = error
+    for status in study_status(out_dir, faults):
+        if status.state == DONE:
+            raise faults[status.name]
 
 
 def _with_transforms_checked(items: list[Item], notes: Notes) -> list[Item]:
@@ -156,10 +188,11 @@ def _without_side_faults(items: list[Item], notes: Notes) -> list[Item]:
 
 
 def _refuse_foreign(item: Item) -> None:
-    # In the order in which another job makes and removes them.
-    found = item.layout.outdated_by("ingest")
-    if found and not item.lock.read() and not item.layout.path(ENDING).exists():
+    # Another job makes its request, then the files, then their record, and removes the request.
+    # Read in this order, its results never look foreign.
+    found = files_of(item.layout, STAGES, Ledger())
+    if found and not item.lock.read() and not item.layout.path(LEDGER).exists():
         raise InputError(
-            f"{found[0]} was not made by `cvdask batch`, or has lost its `_{ENDING}`. "
+            f"{found[0]} was not made by `cvdask batch`, or has lost its `_{LEDGER}`. "
             "Choose another folder, or add --overwrite to replace it."
         )

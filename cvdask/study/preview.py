@@ -10,10 +10,10 @@ from cvdask.core.errors import InputError
 from cvdask.core.notes import Notes
 from cvdask.core.records import Design, Series
 from cvdask.core.settings import Settings
+from cvdask.core.text import listing
 from cvdask.study import fit_inputs
 from cvdask.study.batch import in_flight
 from cvdask.study.log_context import speaking_of
-from cvdask.study.manifest import OutdatedError
 from cvdask.study.opening import open_unit
 from cvdask.study.plan import Item, StudyPlan
 from cvdask.study.spaces import Source
@@ -76,13 +76,14 @@ def _foresee(item: Item, settings: Settings) -> tuple[str, str, Needs | None]:
     if item.unit.problem:
         return "fail", str(item.unit.problem), None
     try:
-        missing = item.missing_spaces(item.current(settings), settings.report)
-    except (OutdatedError, InputError) as error:
-        reason = str(error)
-    else:
-        if not missing:
+        if not (missing := item.missing(settings)):
             return "skip", "Done already.", None
-        return "fit", f"Only resampling. {' '.join(missing.values())}", None
+    except InputError as error:
+        return "fail", str(error), None
+    reason = next(iter(missing.values()))
+    if "ingest" not in missing:
+        stages = dict.fromkeys(name.partition(" ")[0] for name in missing)
+        return "fit", f"Only {listing(stages, joint='and')}, from stored results. {reason}", None
     try:
         for resampling in item.resamplings(Source.planned(item.unit)) if item.spaces else ():
             for note in resampling.notes:

@@ -1,38 +1,33 @@
-"""`fit`, `export` and `report` on stored results. Those of a batch stay whole and on record."""
+"""`fit`, `export`, `report` and `trials` on stored results, which may be a batch's."""
 
-import json
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from cvdask.compute.graph import Progress
 from cvdask.core.errors import InputError
 from cvdask.core.paths import ResultPaths
 from cvdask.core.records import Design
-from cvdask.core.settings import DESIGN, Settings, names_of
-from cvdask.io.publish import BusyError, staged
-from cvdask.io.store.maps import read_maps
-from cvdask.io.text import read_json
+from cvdask.core.settings import Settings
+from cvdask.io.provenance import Ledger
+from cvdask.io.publish import BusyError
+from cvdask.io.store.maps import read_attributes, read_maps
 from cvdask.pipeline import steps
-from cvdask.pipeline.fit import Fit
-from cvdask.pipeline.route import Execution, analyse
-from cvdask.study.derivative import BOOKKEEPING, source_of, write_json
-from cvdask.study.fingerprints import Fingerprint, fingerprint
+from cvdask.pipeline.make import make
+from cvdask.pipeline.outdated import Job
+from cvdask.pipeline.stages import STAGES, Ask
+from cvdask.pipeline.work import Tell, tell_nobody
+from cvdask.study.derivative import BOOKKEEPING, source_of
 from cvdask.study.index import write_study_index
 from cvdask.study.locks import UnitLock
-from cvdask.study.manifest import ENDING, Manifest, revisions
-from cvdask.study.output_spaces import remove_resampled
-
-_TABLES = ("events", "regressor", "confounds")
+from cvdask.study.status import DONE, study_status
 
 
 def with_series(path: Path) -> list[ResultPaths]:
     """The results in a folder that can be fitted again; or those of a store."""
     layouts = ResultPaths.all_in(path)
     kept = [layout for layout in layouts if layout.series.exists()]
-    if not kept and layouts[0].path(ENDING).exists():
+    if not kept and layouts[0].entities and layouts[0].maps.exists():
         raise InputError(
             f"{layouts[0].series} does not exist. A batch keeps its subjects' series only with "
             "--keep-series, and a group has none: run `cvdask batch` again instead."
@@ -63,34 +58,14 @@ def fit(
     client: Any = None,
     *,
     start_cluster: bool = False,
-    progress: Progress | None = None,
-) -> Fit:
-    """Fit a store and save the maps. A batch's subject gets its other files anew too."""
-    if (manifest := Manifest.read(layout)) is None:
-        return steps.fit(
-            layout,
-            design,
-            settings,
-            client,
-            save=True,
-            start_cluster=start_cluster,
-            progress=progress,
-        )
-    with (
-        _revising(layout),
-        staged(layout, "fit", settings.overwrite) as aside,
-        steps.connect(settings, client, start_cluster) as client,
-    ):
-        store, chosen, notes = steps.open_for_fit(layout, design, settings)
-        execution = Execution(aside, client, progress)
-        report = layout.report.name in manifest.outputs
-        fitted, summary = analyse(store, chosen, settings, execution, report=report, notes=notes)
-        outputs = {k: v for k, v in manifest.outputs.items() if k == layout.series.name}
-        manifest = replace(manifest, outputs=outputs | _fingerprints(aside, "fit"), summary=summary)
-        own_design = bool(design or settings.events or settings.regressor)
-        write_json(aside.path(ENDING), _refitted(manifest, fitted, settings, own_design).as_json())
-    remove_resampled(layout)
-    return fitted
+    tell: Tell = tell_nobody,
+) -> None:
+    """Fit a store and save the maps. A batch's subject gets its images and any report anew too."""
+    job = steps.fit_job(layout, design, settings)
+    if layout.entities:
+        later = ["export", *["diagnose", "report"] * layout.report.exists()]
+        job = replace(job, asks=job.asks | dict.fromkeys(later, Ask()))
+    _make(job, client, start_cluster, tell)
 
 
 def export(path: Path, out: Path | None, overwrite: bool) -> list[Path]:
@@ -98,70 +73,57 @@ def export(path: Path, out: Path | None, overwrite: bool) -> list[Path]:
     layouts = ResultPaths.all_in(path)
     written = []
     for layout in layouts:
-        maps = read_maps(layout.maps)
         if out is not None:
             named = ResultPaths(out, layout.entities if len(layouts) > 1 else "")
-            written += steps.export(maps, named, overwrite)
+            written += steps.export(read_maps(layout.maps), named, overwrite)
             continue
-        with _revising(layout):
-            written += steps.export(maps, layout, overwrite)
-            _record(layout, "export")
+        read_attributes(layout.maps)  # Maps that are missing are refused before a folder is made.
+        job = steps.command_job(layout, Settings(overwrite=overwrite), {"export": Ask()}, "export")
+        names = _make(job).stages["export"].outputs
+        written += [layout.folder / name for name in names if name.endswith(".nii.gz")]
     return written
 
 
 def report(
     layout: ResultPaths, settings: Settings, client: Any = None, *, start_cluster: bool = False
 ) -> None:
-    """Write the report of the stored maps."""
-    with _revising(layout):
-        summary = steps.report(layout, settings, client, start_cluster=start_cluster)
-        _record(layout, "diagnose", summary)
+    """Write the report of the stored maps. Drawing alone starts no cluster."""
+    job = steps.report_job(layout, settings)
+    _make(job, client, start_cluster and "diagnose" in job.asks)
 
 
-def _refitted(manifest: Manifest, fitted: Fit, settings: Settings, own_design: bool) -> Manifest:
-    """The manifest with what the new maps were made from, so that no batch mistakes them."""
-    recorded = json.loads(fitted.maps.attrs["settings"])
-    now = settings.record(("model", "draws"))
-    # The store's design is the batch's, whichever an earlier refit had.
-    now |= {name: recorded[name] for name in names_of(DESIGN) if name in recorded}
-    inputs = manifest.inputs
-    if own_design:
-        inputs = {role: old for role, old in inputs.items() if not role.startswith(_TABLES)}
-        for name in _TABLES:
-            for number, table in enumerate(recorded.get(name) or (), 1):
-                if isinstance(table, str) and Path(table).is_file():
-                    inputs[f"{name} of run {number}"] = fingerprint(Path(table))
-    decisive = {name: value for name, value in now.items() if name not in _TABLES}
-    if not own_design:  # A file counts by its content, and not by the path that the maps record.
-        decisive["hrf"] = manifest.settings["hrf"]
-    # The series store is still the one that the earlier revision of the steps made.
-    method = manifest.revisions | {"model": revisions(settings.model)["model"]}
-    return replace(manifest, revisions=method, settings=manifest.settings | decisive, inputs=inputs)
+def trials(
+    layout: ResultPaths, settings: Settings, client: Any = None, *, start_cluster: bool = False
+) -> list[Path]:
+    """Write an estimate for each event of the stored series, and return the files."""
+    out_dir = _batch_of(layout)
+    for status in study_status(out_dir, [layout.entities]) if out_dir else ():
+        if status.state != DONE:
+            raise InputError(
+                f"{status.name} is {status.state}, so its trials would not be the study's. "
+                f"{status.cause} Run `cvdask batch` with --keep-series first."
+            )
+    names = (
+        _make(steps.trials_job(layout, settings), client, start_cluster).stages["trials"].outputs
+    )
+    paths = [layout.path(ending) for ending in STAGES["trials"].outputs]
+    return [path for path in paths if path.name in names]
 
 
-def _fingerprints(layout: ResultPaths, step: str) -> dict[str, Fingerprint]:
-    return {path.name: fingerprint(path, ours=True) for path in layout.outdated_by(step)}
+def _batch_of(layout: ResultPaths) -> Path | None:
+    """The output folder of the batch that these results are in, if any."""
+    above = layout.folder.resolve().parents[:2] if layout.entities else ()
+    return next((up for up in above if source_of(up) and (up / BOOKKEEPING).is_dir()), None)
 
 
-def _record(layout: ResultPaths, step: str, summary: dict[str, Any] | None = None) -> None:
-    """Put a step's new files in the subject's or group's manifest, if there is one."""
-    if "outputs" in (manifest := read_json(layout.path(ENDING))):
-        manifest["outputs"] |= _fingerprints(layout, step)
-        if summary:
-            manifest["summary"] = summary
-        write_json(layout.path(ENDING), manifest)
-
-
-@contextmanager
-def _revising(layout: ResultPaths) -> Iterator[None]:
-    """Within a batch's folder, keep its jobs off these results, and then renew its index."""
-    above = layout.folder.resolve().parents[:2] if layout.path(ENDING).exists() else ()
-    out_dir = next((up for up in above if source_of(up) and (up / BOOKKEEPING).is_dir()), None)
-    if out_dir is None:
-        yield
-        return
-    with UnitLock(out_dir, layout.entities).held() as free:
+def _make(job: Job, client: Any = None, start: bool = False, tell: Tell = tell_nobody) -> Ledger:
+    """`make`. Within a batch's folder, keep its jobs off these results, and renew its index."""
+    connect = partial(steps.connect, job.settings, client, start)
+    if (out_dir := _batch_of(job.layout)) is None:
+        return make(job, connect, tell)
+    with UnitLock(out_dir, job.layout.entities).held() as free:
         if not free:
-            raise BusyError(f"A batch is at work on {layout.entities}. Wait for it to end.")
-        yield
+            raise BusyError(f"A batch is at work on {job.layout.entities}. Wait for it to end.")
+        ledger = make(job, connect, tell)
     write_study_index(out_dir)
+    return ledger

@@ -17,14 +17,14 @@ from cvdask.core.errors import InputError, RunError
 from cvdask.core.notes import log
 from cvdask.core.settings import Settings
 from cvdask.io.threads import without_expected_warnings
+from cvdask.pipeline.make import pending
 from cvdask.study import fit_inputs
-from cvdask.study.derivative import INDEX, write_json
+from cvdask.study.derivative import INDEX
 from cvdask.study.index import keeping_index
 from cvdask.study.locks import FAILED, RUNNING, WAITING
 from cvdask.study.log_context import speaking_of
-from cvdask.study.manifest import ENDING, Manifest, OutdatedError
 from cvdask.study.plan import Item
-from cvdask.study.unit import MANY_UNITS, fit_unit, fits_one_task, resample_unit
+from cvdask.study.unit import MANY_UNITS, fits_one_task, make_on
 
 _POLL_SECONDS = 0.2
 _WIND_DOWN_SECONDS = 10
@@ -55,15 +55,12 @@ def fail_hopeless(items: Sequence[Item], settings: Settings) -> list[Item]:
 
 
 def _what_is_missing(item: Item, settings: Settings) -> str | None:
-    """Why a unit that is held needs work; or None, with its manifest and its request updated."""
+    """Why a unit that is held needs work; or None, and then its request is settled."""
     try:
-        manifest = item.current(settings)
-        for reason in item.missing_spaces(manifest, settings.report).values():
+        for reason in item.missing(settings, pending).values():
             return reason
-    except (OutdatedError, InputError) as error:
+    except InputError as error:
         return str(error)
-    if manifest != Manifest.read(item.layout):  # Spare the next command the reading of moved files.
-        write_json(item.layout.path(ENDING), manifest.as_json())
     item.lock.settle()
     return None
 
@@ -197,13 +194,13 @@ class Runner:
 
     def _fit(self, item: Item) -> None:
         name, settings = item.unit.name, self._settings
-        if _what_is_missing(item, settings) is None:
+        if (reason := _what_is_missing(item, settings)) is None:
             self._end(name, SKIPPED)
             return
+        if reason and item.layout.maps.exists():
+            log.info("%s is brought up to date. %s", name, reason)
         try:
             _record(item, settings, RUNNING)
-            if item.unit.problem:
-                raise item.unit.problem
             self._produce(item)
         except Exception as error:
             if self._side_by_side > 1 and caused_by_dead_worker(error):
@@ -219,20 +216,14 @@ class Runner:
     def _produce(self, item: Item) -> None:
         """Fit the unit unless that is done, and then write the output spaces that it lacks."""
         settings, tell = self._settings, partial(self._tell, item.unit.name)
-        name, manifest = item.unit.name, None
-        try:
-            manifest = item.current(settings)
-        except OutdatedError as reason:
-            if str(reason):
-                log.info("%s is fitted again. %s", name, reason)
-        with speaking_of(name):
-            one_task = self._side_by_side >= MANY_UNITS and fits_one_task(settings)
-            manifest = manifest or fit_unit(
-                item.unit, item.layout, settings, self._client, tell, one_task=one_task
-            )
-            for resampling in item.missing_spaces(manifest, settings.report):
-                tell(state="resample")
-                resample_unit(resampling, manifest, settings.report, self._client)
+        one_task = self._side_by_side >= MANY_UNITS and fits_one_task(settings)
+        with speaking_of(item.unit.name):
+            job = item.job(settings, item.ledger(settings))
+            ledger = make_on(self._client, job, tell, on_workers=one_task)
+            parcels = ledger.stages["fit"].facts["parcels"]
+            tell(done=parcels, total=parcels, unconverged=ledger.summary["unconverged"])
+            if item.spaces:
+                make_on(self._client, item.spaces_job(settings, ledger), tell)
 
     def _set_aside(self, item: Item) -> None:
         """The unit that kills workers takes its neighbours with it, so each gets a turn alone."""

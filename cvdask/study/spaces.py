@@ -1,26 +1,24 @@
 """Where a study's transforms are, and each subject's way to a space."""
 
-import json
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
-from cvdask.core.maps import grid_of
+import numpy as np
+
 from cvdask.core.notes import Note, Notes
-from cvdask.core.paths import ResultPaths
-from cvdask.core.records import Grid
+from cvdask.core.records import Grid, Series
 from cvdask.io.bids.files import derivative_folders, parse_name
 from cvdask.io.bids.subject import Unit
 from cvdask.io.nifti import grids
 from cvdask.io.nifti.files import open_image
+from cvdask.io.provenance import Input, Ledger
 from cvdask.io.spaces.chain import TransformChain, describe_steps, find_chain
 from cvdask.io.spaces.names import Space
 from cvdask.io.spaces.search import RunFiles
-from cvdask.io.store.maps import read_maps
 from cvdask.study.derivative import source_of
-from cvdask.study.fingerprints import Fingerprint, fingerprint, refreshed
-from cvdask.study.manifest import unchanged
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,12 +36,22 @@ class Source:
         return cls(unit.name, series, grids.grid_of(*open_image(series, "series")))
 
     @classmethod
-    def fitted(cls, layout: ResultPaths, bids_dir: Path) -> "Source":
+    def fitted(cls, name: str, ledger: Ledger, bids_dir: Path) -> "Source":
         """After the fit, which may have left runs out. The study may have moved since."""
-        maps = read_maps(layout.maps)
-        series = Path(json.loads(maps.attrs["inputs"])[0][0])
-        depth = 4 if series.parents[1].name.startswith("ses-") else 3
-        return cls(layout.entities, bids_dir.joinpath(*series.parts[-depth:]), grid_of(maps))
+        facts = ledger.stages["ingest"].facts
+        shape, affine, *codes = facts["grid"]
+        return cls(name, bids_dir / facts["series"], Grid(tuple(shape), np.array(affine), *codes))
+
+    @staticmethod
+    def facts(series: Series) -> dict[str, Any]:
+        """What `fitted` needs of the record of the ingest."""
+        path, grid = Path(series.runs[0].echoes[0].names[0]), series.grid
+        depth = 4 if path.parents[1].name.startswith("ses-") else 3
+        codes = int(grid.space_code), int(grid.slice_axis)
+        return {
+            "series": str(Path(*path.parts[-depth:])),
+            "grid": [list(map(int, grid.shape)), grid.affine.tolist(), *codes],
+        }
 
     @property
     def space(self) -> Space:
@@ -80,18 +88,6 @@ def resampling_attributes(chains: Sequence[TransformChain]) -> dict[str, str]:
     return {"space": str(chains[0].space), "resampling": describe_steps(chains)}
 
 
-def fingerprint_files(
-    paths: Iterable[Path], bids_dir: Path, old: Mapping[str, Fingerprint]
-) -> dict[str, Fingerprint]:
-    """Fingerprints, by paths that survive a move of the study. `old` spares reading large warps."""
-    named = {str(p.relative_to(bids_dir) if p.is_relative_to(bids_dir) else p): p for p in paths}
-    return {
-        name: (refreshed(path, old[name]) if name in old else None) or fingerprint(path)
-        for name, path in named.items()
-    }
-
-
-def check_files(fingerprints: Mapping[str, Fingerprint], bids_dir: Path) -> None:
-    """Raise OutdatedError if a fingerprinted file has changed. Its study may be away."""
-    for name, old in fingerprints.items() if bids_dir.is_dir() else ():
-        unchanged(bids_dir / name, old)
+def by_name(paths: Iterable[Path]) -> dict[str, Input]:
+    """Transforms and reference images as a stage's inputs. Their names say what they are for."""
+    return {path.name: path for path in paths}

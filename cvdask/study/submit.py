@@ -22,9 +22,8 @@ from cvdask.study.batch import (
     fit_study,
     in_flight,
 )
-from cvdask.study.derivative import BOOKKEEPING
+from cvdask.study.derivative import BOOKKEEPING, LOGS, removing_leftovers
 from cvdask.study.index import write_study_index
-from cvdask.study.leftovers import LOGS, removing_leftovers
 from cvdask.study.levels import taken_by
 from cvdask.study.locks import FAILED
 from cvdask.study.ownership import adopt_folder

@@ -25,8 +25,7 @@ from cvdask.cli.console import printing_notes
 from cvdask.core.cures import as_keywords
 from cvdask.core.notes import log
 from cvdask.core.settings import FIELDS, flag
-from cvdask.pipeline import route, steps
-from cvdask.pipeline.diagnose import summarise_fit
+from cvdask.pipeline import diagnose, report, steps
 from cvdask.study.runner import Runner
 from tests.study.studies import small_run, write_part, write_run
 
@@ -217,11 +216,20 @@ def outcome(files, tmp_path, monkeypatch, capsys):
         asked.append((settings.workers, settings.scheduler, settings.credentials))
         yield None
 
+    def page(path):
+        path.write_text("A page.")
+        return {}
+
+    def unchecked(work, out):
+        fit = work.ledger.stages.get("fit")
+        return page(out.diagnostics) | {"summary": fit and fit.facts["summary"]}
+
     run = Runner.run
     monkeypatch.setattr(Runner, "run", lambda self, most: asked.append(most) or run(self, most))
     monkeypatch.setattr(steps, "open_cluster", no_cluster)
-    monkeypatch.setattr(route, "write_report", lambda *given: given[2].report.write_text("A page."))
-    monkeypatch.setattr(route, "diagnose", lambda store, fitted, *_: summarise_fit(store, fitted))
+    monkeypatch.setattr(report, "report_stage", lambda _, out: page(out.report))
+    monkeypatch.setattr(report, "picture_stage", lambda _, out: page(out.path("map.png")))
+    monkeypatch.setattr(diagnose, "diagnose_stage", unchecked)
     monkeypatch.setattr(examples, "_DEMO_SHAPE", (16, 16, 8))
     work = tmp_path / "work"
 

@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cvdask.core.maps import complete, declare_active, describe
+from cvdask.core.maps import complete, declare_active
 
 
 def test_fdr_keeps_the_longest_list_within_the_rate():
@@ -40,6 +40,9 @@ def test_the_kind_of_response():
     np.testing.assert_allclose(maps["phase"][1:3].ravel(), [-np.pi, -np.pi / 2], rtol=1e-6)
 
 
-def test_the_noise_maps_are_not_called_posterior_means_since_polars_are_not():
-    for name in ("rho_real", "rho_imag", "noise_variance"):
-        assert describe(name)["long_name"].startswith("estimated")
+def test_real_data_get_no_imaginary_parts():
+    names = ("probability", "percent_change", "beta_real", "beta_imag", "rho_real", "rho_imag")
+    columns = {name: np.full((2, 1), 0.0 if "imag" in name else -1.0) for name in names}
+    maps = complete(columns, 0.5, None, is_complex=False)
+    assert not {"beta_imag", "rho_imag", "phase"} & maps.keys()
+    assert maps["magnitude"].tolist() == [[1], [1]]

@@ -7,13 +7,12 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 
-from cvdask.compute.tasks import Tasks
 from cvdask.core.parcellation import Parcellation
+from cvdask.core.paths import ResultPaths
 from cvdask.core.settings import Settings
 from cvdask.io.store.series import open_store, read_parcels
 from cvdask.pipeline.design import design_for
-from cvdask.pipeline.ingest.series import ingest_series
-from cvdask.pipeline.steps import read_series
+from cvdask.pipeline.steps import ingest, read_series
 
 AFFINE = np.array([[-2.0, 0, 0, 20], [0, 2, 0, -10], [0, 0, 3, 5], [0, 0, 0, 1]])
 
@@ -75,7 +74,7 @@ def ingested(folder, **values):
         values["regressor"] = [blocks(run.volumes) for run in series.runs]
     settings = Settings.parse(values)
     path = Path(tempfile.mkdtemp(dir=folder)) / "series.zarr"
-    ingest_series(series, design_for(series, settings), path, settings, Tasks())
+    ingest(series, design_for(series, settings), ResultPaths.of(path), settings)
     contents = open_store(path).contents
     parcels = Parcellation(contents.labels)
     stored = np.full((*series.grid.shape, len(contents.valid)), np.nan, np.complex64)

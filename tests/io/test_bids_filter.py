@@ -76,5 +76,5 @@ def test_results_stay_current_once_the_filter_file_is_gone(tmp_path):
     cvdask.fit_bids(tmp_path / "bids", out, bids_filter_file=path, **QUICK)
     path.unlink()
     assert [status.state for status in study_status(out)] == ["done"]
-    manifest = json.loads(next(out.glob("sub-01/*_maps.json")).read_text())
-    assert "run 1" in str(manifest["inputs"]) and "run 2" not in str(manifest["inputs"])
+    ingest = json.loads(next(out.glob("sub-01/*_maps.json")).read_text())["stages"]["ingest"]
+    assert "run 1" in str(ingest["inputs"]) and "run 2" not in str(ingest["inputs"])

@@ -4,18 +4,20 @@ import errno
 import fcntl
 import os
 import signal
+import socket
 import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 import pytest
+from filelock import SoftFileLease
 
 from cvdask.core.paths import ResultPaths
 from cvdask.io import locks
 from cvdask.io.locks import Lock
-from cvdask.io.publish import BusyError, remove_abandoned_staging, staged
+from cvdask.io.publish import BusyError, staged
 from cvdask.io.scratch import scratch_folder
 
 HOLDER = """
@@ -64,11 +66,12 @@ def is_free(path, **options):
 
 def foreign_lease(lock, age):
     """The lease of a job on another node."""
-    lease = lock.with_name(f"{lock.name}.lease") / "othernode-1-token"
-    lease.parent.mkdir(exist_ok=True)
-    lease.touch()
-    os.utime(lease, (time.time() - age,) * 2)
-    return lease
+    marker = lock.with_name(f"{lock.name}.holder")
+    marker.unlink(missing_ok=True)
+    with SoftFileLease(marker, lease_duration=locks.EXPIRY_SECONDS):
+        claim = marker.read_text()
+    marker.write_text(claim.replace(socket.gethostname(), "othernode"))
+    os.utime(marker, (time.time() - age,) * 2)
 
 
 def test_a_lock_and_a_scratch_folder_last_as_long_as_their_process(tmp_path, refusal):
@@ -110,7 +113,7 @@ def test_a_lease_is_renewed(tmp_path, monkeypatch):
     refuse_flock(monkeypatch, 524)
     monkeypatch.setattr(locks, "RENEW_SECONDS", 0.01)
     with Lock(tmp_path / "lock") as lock:
-        (lease,) = (tmp_path / "lock.lease").iterdir()
+        lease = tmp_path / "lock.holder"
         os.utime(lease, (0, 0))
         while not lease.stat().st_mtime:
             time.sleep(0.01)
@@ -120,27 +123,24 @@ def test_a_lease_is_renewed(tmp_path, monkeypatch):
 
 def test_a_writer_that_lost_its_lease_publishes_nothing(tmp_path, monkeypatch):
     refuse_flock(monkeypatch, 524)
-    monkeypatch.setattr(locks, "RENEW_SECONDS", 1000)
+    monkeypatch.setattr(locks, "RENEW_SECONDS", 50)
     layout = ResultPaths(tmp_path)
-    successor = staged(layout, "ingest", False)
-    with pytest.raises(BusyError, match="took over"), staged(layout, "ingest", False):
-        os.utime(next(tmp_path.glob("*.lease/*")), (0, 0))
-        successor.__enter__().maps.write_text("the successor's")
-    assert not layout.maps.exists()
-    successor.__exit__(None, None, None)
+    with ExitStack() as stack, staged(layout) as first:
+        os.utime(next(tmp_path.glob("*.holder")), (0, 0))
+        successor = stack.enter_context(staged(layout))
+        with pytest.raises(BusyError, match="took over"):
+            first.publish([written(first.folder, "the first's")], [])
+        successor.publish([written(successor.folder, "the successor's")], [])
     assert layout.maps.read_text() == "the successor's"
 
 
-def test_only_abandoned_results_are_cleared_up(tmp_path, refusal):
-    (tmp_path / ".sub-1_task-b_cvdask-unfinished" / "new").mkdir(parents=True)
-    layout = ResultPaths(tmp_path, "sub-1_task-a")
-    with staged(layout, "ingest", False) as aside:
-        aside.maps.write_text("a")
-        remove_abandoned_staging(tmp_path)
-    assert [path for path in tmp_path.iterdir() if "lock" not in path.name] == [layout.maps]
+def written(folder, text):
+    (folder / "new").mkdir(parents=True)
+    (folder / "new/maps.zarr").write_text(text)
+    return folder / "new/maps.zarr"
 
 
 def test_a_failure_without_flock_leaves_no_folder(tmp_path, refusal):
-    with pytest.raises(KeyError), staged(ResultPaths(tmp_path / "a"), "ingest", False):
+    with pytest.raises(KeyError), staged(ResultPaths(tmp_path / "a")):
         raise KeyError
     assert not list(tmp_path.iterdir())

@@ -21,64 +21,64 @@ def results(tmp_path):
     return ResultPaths(tmp_path)
 
 
-def test_other_results_are_refused_and_left_alone(results):
-    with pytest.raises(InputError, match="--overwrite"), staged(results, "ingest", False):
-        pass
-    assert len(visible(results.folder)) == 5
+def written(staging, *endings):
+    new = ResultPaths(staging.folder / "new", staging.layout.entities)
+    new.folder.mkdir()
+    for ending in endings:
+        new.path(ending).write_text("new")
+    return list(new.folder.iterdir())
 
 
-def test_a_failure_keeps_the_old_results_even_with_overwrite(results):
+def test_a_failure_keeps_the_old_results(results):
     before = visible(results.folder)
-    with pytest.raises(ZeroDivisionError), staged(results, "ingest", True) as aside:
-        aside.series.write_text("new")
+    with pytest.raises(ZeroDivisionError), staged(results) as staging:
+        written(staging, "series.zarr")
         raise ZeroDivisionError
     assert visible(results.folder) == before
-    assert not list(results.folder.glob(".*unfinished"))
+    assert not staging.folder.exists()
 
 
-def test_a_new_fit_takes_what_came_from_the_old_one_with_it(results):
-    with staged(results, "fit", True) as aside:
-        aside.maps.write_text("new")
+def test_new_files_take_the_place_of_old_ones(results):
+    with staged(results) as staging:
+        new = written(staging, "maps.zarr")
         assert results.maps.read_text() == "old"
+        staging.publish(new, [results.folder / name for name in NAMES[1:]])
     assert visible(results.folder) == {"series.zarr": "old", "maps.zarr": "new", "notes.txt": "old"}
 
 
 def test_a_failure_leaves_no_new_folder(tmp_path):
-    with pytest.raises(KeyError), staged(ResultPaths(tmp_path / "a" / "b"), "ingest", False):
+    with pytest.raises(KeyError), staged(ResultPaths(tmp_path / "a" / "b")):
         raise KeyError
     assert not list(tmp_path.iterdir())
 
 
 def test_a_second_writer_is_turned_away_but_another_task_is_not(tmp_path):
     first, other = ResultPaths(tmp_path, "sub-1_task-a"), ResultPaths(tmp_path, "sub-1_task-b")
-    with staged(first, "ingest", False) as aside:
-        aside.maps.write_text("a")
-        with pytest.raises(BusyError), staged(first, "ingest", True):
+    with staged(first) as staging:
+        with pytest.raises(BusyError), staged(first):
             pass
-        with staged(other, "ingest", False) as beside:
-            beside.maps.write_text("b")
-    assert visible(tmp_path) == {"sub-1_task-a_maps.zarr": "a", "sub-1_task-b_maps.zarr": "b"}
+        with staged(other) as beside:
+            beside.publish(written(beside, "maps.zarr"), [])
+        staging.publish(written(staging, "maps.zarr"), [])
+    assert visible(tmp_path).keys() == {"sub-1_task-a_maps.zarr", "sub-1_task-b_maps.zarr"}
 
 
 def test_a_file_in_place_of_the_folder_is_refused(results):
-    with (
-        pytest.raises(InputError, match="a file"),
-        staged(ResultPaths(results.report), "fit", True),
-    ):
+    with pytest.raises(InputError, match="a file"), staged(ResultPaths(results.report)):
         pass
 
 
-@pytest.mark.parametrize("failing", range(6))
+@pytest.mark.parametrize("failing", range(7))
 def test_a_swap_that_is_cut_short_is_undone(results, monkeypatch, failing):
+    """Four files leave, two arrive, and then the record is written."""
     before, replace, calls = visible(results.folder), Path.replace, itertools.count()
 
-    def unreliable(source, target):
+    def step():
         if next(calls) == failing:
             raise KeyboardInterrupt
-        return replace(source, target)
 
-    monkeypatch.setattr(Path, "replace", unreliable)
-    with pytest.raises(KeyboardInterrupt), staged(results, "ingest", True) as aside:
-        aside.series.write_text("new")
-        aside.maps.write_text("new")
+    monkeypatch.setattr(Path, "replace", lambda source, target: step() or replace(source, target))
+    with pytest.raises(KeyboardInterrupt), staged(results) as staging:
+        new = written(staging, "series.zarr", "maps.zarr")
+        staging.publish(new, [results.folder / name for name in NAMES], step)
     assert visible(results.folder) == before

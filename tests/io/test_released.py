@@ -28,6 +28,8 @@ BATCH = Path(__file__).parent / "released" / "batch-1.tar.xz"
 """A simulated study of two subjects, and the folder that the first release fitted it into."""
 FIRST_SETTINGS = {"parcels": 4, "iterations": 100, "motion_correction": False}
 """What it was fitted with."""
+SECOND_BATCH = BATCH.with_name("batch-2.tar.xz")
+"""The same of the second release, with kept series, regions, trials, the space Lab and a group."""
 DIAGNOSTICS = BATCH.with_name("diagnostics-1.tar.xz")
 """The checks of the first sample's maps."""
 ECHOES = BATCH.with_name("echoes-2.tar.xz")
@@ -125,6 +127,7 @@ def test_the_maps_are_exported_and_reported_and_the_draws_open(folder):
     read = read_maps(folder / "maps.zarr")
     levels = ["warning" if note.startswith("Warning: ") else "info" for note in stored.notes]
     added = {"note_codes": read.note_codes, "note_levels": levels}
+    added |= {"posterior": "sampled", "reference_volume": 0, "model_text": read.model_text}
     xr.testing.assert_identical(read, stored.assign_attrs(added))
     cvdask.export(folder)
     image = nib.load(folder / "cvdask_contrast-down_stat-probability_statmap.nii.gz")

@@ -19,6 +19,7 @@ class ToyOptions(SamplerOptions):
 MODELS = [
     Model(
         name="toy",
+        exact=True,
         code=__name__,
         methods=lambda fit: f"a toy (Toy, 2000), {fit['toy_width']:g} mm wide.",
         references={"Toy, 2000": "Toy (2000). A reference that only a test cites."},
@@ -65,8 +66,6 @@ def sample(region, plan, options):
     return Posterior(
         {
             "probability": probability,
-            "mcse": np.zeros_like(probability),
-            "converged": np.ones_like(probability, bool),
             "percent_change": probability * found["effect"],
             "percent_change_sd": found["error"],
             "effect": found["effect"],

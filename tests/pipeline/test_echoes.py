@@ -126,6 +126,6 @@ def test_a_batch_of_one_echo_says_why_it_is_refitted(tmp_path, caplog):
         (folder / f"{name}_events.tsv").replace(folder / "sub-01_task-tap_events.tsv")
     cvdask.fit_bids(study, out, echo=2, report=False)
     (path,) = cvdask.fit_bids(study, out, report=False)
-    assert "It was fitted to one echo" in caplog.text
+    assert "_echo-1_part-mag_bold.nii.gz changed" in caplog.text
     assert path.name == "sub-01_task-tap_maps.zarr"
     assert zarr.open_group(path).attrs["echo_times"] == TIMES

@@ -115,7 +115,11 @@ def test_runs_follow_each_other_whatever_the_tasks_and_threads(tmp_path, monkeyp
     monkeypatch.setattr("cvdask.compute.tasks.allowed_cpus", lambda: 4)
     monkeypatch.setattr("cvdask.compute.tasks.TASK_BYTES", 20_000)
     np.testing.assert_array_equal(ingested(tmp_path, **values, phase_correction=True)[1], wanted)
-    assert {path.name for path in tmp_path.glob("*/*")} == {"series.zarr"}
+    assert {path.name for path in tmp_path.glob("*/*")} == {
+        "series.zarr",
+        "maps.json",
+        ".cvdask-lock",
+    }
 
 
 def test_memory_is_a_fraction_of_the_series(tmp_path):

@@ -38,7 +38,7 @@ def test_a_spoilt_first_row_is_not_made_up_for_by_a_noise_volume(tmp_path):
     path = tmp_path / "confounds.csv"
     np.savetxt(path, CONFOUNDS[1:41], delimiter=",", header="about 1,0.5", comments="")
     series = cvdask.read_series(complex=SERIES[..., :41], tr=2)
-    with pytest.raises(cvdask.InputError, match="taken as its header"):
+    with pytest.raises(cvdask.InputError, match=r"Line 1 of .* has both text and numbers"):
         cvdask.build_design(series, regressor=blocks(41), confounds=path)
 
 
@@ -48,7 +48,7 @@ def test_the_effects_are_those_of_the_whole_tables_also_in_a_later_fit(tmp_path)
     whole = cvdask.run(
         tmp_path / "a", **given, regressor=np.r_[blocks(40), 1, 1, 1], confounds=CONFOUNDS
     )
-    later = steps.fit(ResultPaths(tmp_path / "a"), None, Settings.parse(short), save=False).maps
+    later = steps.fit_unsaved(ResultPaths(tmp_path / "a"), None, Settings.parse(short), None).maps
     for maps in (cvdask.run(tmp_path / "b", **given, **short), later):
         assert np.allclose(maps["effect"], whole["effect"], atol=1e-3, equal_nan=True)
 

@@ -74,13 +74,14 @@ def test_the_page_and_the_figure_show_one_event_and_the_table_what_is_stored(bri
     assert "one typical event" in " ".join(figure.axes[-1].get_ylabel().split())
 
 
-def test_every_image_has_a_sidecar_and_stat_phase_says_what_it_is_not(brief):
+def test_every_image_has_a_sidecar_and_stat_magnitude_says_what_it_is_not(brief):
     folder, maps = brief
     images = sorted(folder.glob("*.nii.gz"))
     about = {p.name: json.loads(p.with_name(p.name[:-6] + "json").read_text()) for p in images}
     assert all(each["Description"] and each["Units"] for each in about.values())
     name = "cvdask_contrast-art_stat-{}_statmap.nii.gz".format
-    assert "NOT the change of the signal's phase" in about[name("phase")]["Description"]
+    assert "NOT the change of the signal's magnitude" in about[name("magnitude")]["Description"]
+    assert not {"phase", "beta_imag", "mcse", "converged", "rho_real", "noise_variance"} & set(maps)
     wanted = {"Units": "percent", "Condition": "a:rt", "EventScale": maps["event_scale"][3]}
     assert {key: about[name("effect")][key] for key in wanted} == wanted
     z = nib.load(folder / name("z")).get_fdata()

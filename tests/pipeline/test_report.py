@@ -270,7 +270,7 @@ def test_a_page_keeps_to_its_size(tmp_path, monkeypatch):
     page = tmp_path / "report.html"
     assert writing.MOST_BYTES < 10_000_000
     monkeypatch.setattr(writing, "MOST_BYTES", page.stat().st_size - 10_000)
-    cvdask.report(tmp_path)
+    cvdask.report(tmp_path, overwrite=True)
     assert page.stat().st_size <= writing.MOST_BYTES
 
 
@@ -279,7 +279,7 @@ def test_checks_are_stored_and_give_the_same_page_with_no_series(tmp_path):
     assert not (tmp_path / "diagnostics.zarr").exists()
     page, table = cvdask.report(tmp_path).read_bytes(), table_of(tmp_path)
     shutil.rmtree(tmp_path / "series.zarr")
-    assert cvdask.report(tmp_path).read_bytes() == page
+    assert cvdask.report(tmp_path, overwrite=True).read_bytes() == page
     pd.testing.assert_frame_equal(table_of(tmp_path), table)
     stored = zarr.open_group(tmp_path / "diagnostics.zarr").attrs["results"]["findings"]
     assert [each["code"] for each in stored if each["level"] == "warn"] == ["phase-clusters"]

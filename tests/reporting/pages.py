@@ -95,6 +95,7 @@ def mapped(percent, affine=AFFINE, space_code=2, conditions=("tap",), **images):
     where = tuple(Parcellation(labels).voxels.T)
     columns = {k: np.tile(v[where][:, None], len(conditions)) for k, v in images.items()}
     about = {"data": "complex" if "phase_change" in images else "magnitude", "threshold": 0.5}
+    about["posterior"] = "sampled"
     grid = Grid(percent.shape, affine, space_code)
     mean, scales = np.ones(percent.shape), np.ones(len(conditions))
     return Mapped(grid, labels, mean, list(conditions), columns, about, "", scales)

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import cvdask
-from cvdask.diagnostics.summary import NOT_CHECKED, stored_summary
+from cvdask.diagnostics.summary import NOT_CHECKED
 from tests.reporting import pages
 from tests.study.studies import write_study
 
@@ -63,12 +63,6 @@ def test_fits_without_a_report_are_said_to_be_unchecked(page, haxby):
     assert "0" not in page.texts("#all td:last-child")
 
 
-def test_a_manifest_of_the_first_release_is_checked_only_if_it_has_a_report():
-    old = {"warnings": ["It moved."], "null_check": [0, 1]}
-    assert stored_summary(old, True) == old | {"warning_codes": [""], "unchecked": []}
-    assert stored_summary(old, False)["unchecked"] == [NOT_CHECKED]
-
-
 def test_a_later_report_brings_its_checks_to_the_index(tmp_path):
     write_study(tmp_path / "bids", 1)
     cvdask.fit_bids(tmp_path / "bids", tmp_path / "out", report=False, keep_series=True)
@@ -95,14 +89,14 @@ def mended(tmp_path_factory):
 def test_the_index_says_that_the_group_lacks_a_mended_subject(page, mended):
     page.open(mended / "index.html")
     assert page.text("h1") == "3 of 3 fits finished."
-    assert "It lacks sub-03_task-tap." in page.texts(".group .flag")
+    assert "outdated. It lacks sub-03_task-tap." in page.text(".group")
 
 
 def test_a_groups_report_can_be_drawn_again(mended):
     before = group_page(mended).read_bytes()
-    cvdask.report(mended / "group")
+    cvdask.report(mended / "group", overwrite=True)
     assert group_page(mended).read_bytes() == before
-    assert "outdated" not in pages.text_of(mended / "index.html")
+    assert "outdated. It lacks" in pages.text_of(mended / "index.html")
 
 
 @pytest.fixture(scope="module")

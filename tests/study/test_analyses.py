@@ -9,7 +9,7 @@ import xarray as xr
 
 import cvdask
 from cvdask.cli import execute
-from cvdask.study.group.manifest import group_status
+from cvdask.study.group.status import group_status
 from cvdask.study.status import study_status
 from tests.study.studies import small_run, write_run
 from workflows.scoring import classification

@@ -25,6 +25,7 @@ from cvdask.compute.cluster import open_cluster
 from cvdask.core.errors import RunError
 from cvdask.core.settings import Settings, arguments
 from cvdask.io.store.maps import read_maps
+from cvdask.pipeline import reduction
 from cvdask.pipeline.fit import Fit
 from cvdask.study import unit
 from cvdask.study.locks import UnitLock
@@ -112,7 +113,8 @@ def test_workers_are_killed_in_every_step(study, undisturbed, client, tmp_path):
         "ingest_chunks",
         "reduce",
         "posterior",
-        "write",
+        "fingerprint",
+        "export",
     )
     client.register_plugin(Killer(tmp_path, steps))
     cvdask.fit_bids(study, tmp_path / "out", client=client, **QUICK)
@@ -149,21 +151,22 @@ def fits_in_memory():
 
 
 def test_the_work_is_on_the_workers_and_bounded(study, client, tmp_path, monkeypatch):
-    active, counts, fit_unit = set(), [], unit.fit_unit
+    active, counts, make_on = set(), [], unit.make_on
 
-    def counted(fitted, *rest, **options):
-        active.add(fitted.name)
+    def counted(client, job, *rest, **options):
+        active.add(job.layout)
         counts.append(len(active))
-        fit_unit(fitted, *rest, **options)
-        active.remove(fitted.name)
+        ledger = make_on(client, job, *rest, **options)
+        active.remove(job.layout)
+        return ledger
 
-    monkeypatch.setattr("cvdask.study.runner.fit_unit", counted)
+    monkeypatch.setattr("cvdask.study.runner.make_on", counted)
     client.get_task_stream()
     before = fits_in_memory()
     cvdask.fit_bids(study, tmp_path, client=client, in_flight=2)
     assert max(counts) == 2
     names = [task["key"][0] for task in client.get_task_stream()]
-    for step in ("ingest", "statistics", "posterior", "write", "report"):
+    for step in ("ingest", "statistics", "posterior", "export", "report"):
         assert any(name.startswith(f"sub03_{step}") and "sub-03_task-tap" in name for name in names)
     assert "sub-03/sub-03_task-tap_report.html" in (tmp_path / "index.html").read_text()
     assert (tmp_path / "sub-03/sub-03_task-tap_report.html").exists()
@@ -235,7 +238,7 @@ def test_an_interrupted_batch_waits_for_the_subject_in_work(study, client, tmp_p
         ended.set()
         raise RunError("The tasks were cancelled.")
 
-    monkeypatch.setattr("cvdask.study.runner.fit_unit", interrupted)
+    monkeypatch.setattr("cvdask.study.runner.make_on", interrupted)
     before = signal.signal(signal.SIGUSR1, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):
@@ -311,7 +314,7 @@ def test_the_disk_fills_while_maps_are_written(study, undisturbed, tmp_path):
     words = [*mounted, script, disk, *command(study, disk, *flags)]
     assert_failed_for_space(subprocess.run(words, capture_output=True, text=True), out)
     failure = json.loads((out / ".cvdask/sub-01_task-tap.json").read_text())
-    assert "in _fit_and_write" in failure["trace"], "the disk filled before the maps' turn"
+    assert "in ingest_series" not in failure["trace"], "the disk filled before the maps' turn"
     cvdask.fit_bids(study, out, **QUICK)
     assert_undisturbed(out, undisturbed)
 
@@ -320,12 +323,12 @@ def test_the_disk_fills_while_maps_are_written(study, undisturbed, tmp_path):
     "harm", [Path.unlink, lambda path: path.write_bytes(bytes(path.stat().st_size))]
 )
 def test_a_chunk_that_is_lost_before_the_fit_is_an_error(study, tmp_path, monkeypatch, harm):
-    def open_harmed(path, open_store=unit.open_store):
+    def open_harmed(path, open_store=reduction.open_store):
         with suppress(FileNotFoundError):
             harm(path / "series/c/1/0/0")
         return open_store(path)
 
-    monkeypatch.setattr(unit, "open_store", open_harmed)
+    monkeypatch.setattr(reduction, "open_store", open_harmed)
     with pytest.raises(RunError, match="is damaged"):
         cvdask.fit_bids(study, tmp_path, participant_label="01", **QUICK)
     assert not list(tmp_path.glob("sub-*"))

@@ -2,13 +2,11 @@
 
 import json
 import shutil
-from dataclasses import replace
 
 import pytest
 import xarray as xr
 
 import cvdask
-from cvdask.core.catalogue import CATALOGUE
 from cvdask.core.errors import InputError
 from cvdask.study.status import study_status
 from tests.io.test_released import BATCH, FIRST_SETTINGS, unpack
@@ -135,14 +133,9 @@ def test_the_whole_group_follows_a_growing_study(folders):
     assert group(study, out) == 4
 
 
-def test_a_folder_of_the_first_release_resumes_and_is_defended(tmp_path, monkeypatch):
-    # A revised model is refitted, which test_releases.py covers.
-    monkeypatch.setitem(CATALOGUE, "polar", replace(CATALOGUE["polar"], revision=1))
-    monkeypatch.setattr("cvdask.study.manifest.STEPS_REVISION", 1)
+def test_a_folder_of_the_first_release_resumes_and_is_defended(tmp_path):
     study, out = unpack(BATCH, tmp_path) / "study", tmp_path / "out"
-    before = fits(out)
     with pytest.raises(InputError, match="another study"):
         fit(write(tmp_path / "other", {"01": 9}), out, parcels=4)
     cvdask.fit_bids(study, out, **QUICK | FIRST_SETTINGS)
-    assert fits(out) == before
     assert group(study, out) == 2

@@ -1,6 +1,7 @@
-"""What a later release does with the results of the first."""
+"""What this release does with the batches of earlier ones, and a later release with its own."""
 
 import json
+import shutil
 from dataclasses import replace
 
 import pytest
@@ -8,22 +9,15 @@ import xarray as xr
 
 import cvdask
 from cvdask.core.catalogue import CATALOGUE
-from cvdask.study.group.manifest import group_status
+from cvdask.io.store.maps import read_maps
+from cvdask.pipeline.stages import STAGES
+from cvdask.study.group.status import group_status
 from cvdask.study.status import study_status
-from tests.io.test_released import BATCH, FIRST_SETTINGS, unpack
-from tests.study.studies import QUICK
+from tests.io.test_released import BATCH, SECOND_BATCH, unpack
+from tests.study.studies import QUICK, write_study
 
 FIRST = "sub-01/sub-01_task-tap_maps"
-
-
-@pytest.fixture
-def folders(tmp_path, monkeypatch):
-    """The first release's study, as a release that has revised nothing since would see it."""
-    for name, model in CATALOGUE.items():
-        monkeypatch.setitem(CATALOGUE, name, replace(model, revision=1))
-    monkeypatch.setattr("cvdask.study.manifest.STEPS_REVISION", 1)
-    monkeypatch.setattr("cvdask.study.group.manifest.GROUP_REVISION", 1)
-    return unpack(BATCH, tmp_path) / "study", tmp_path / "out"
+PLAIN = QUICK | {"motion_correction": False}
 
 
 def states(out):
@@ -31,61 +25,97 @@ def states(out):
     return [status.state for status in (*subjects, *group_status(out, subjects))]
 
 
-def fit_first(folders, **settings):
-    """The identity of the first subject's maps, which differs for every fit."""
-    settings |= FIRST_SETTINGS | {"participant_label": "01"}
-    (maps,) = cvdask.fit_bids(*folders, **QUICK | settings)
-    return xr.open_zarr(maps).attrs["series_identity"]
+def both_levels(study, out, **settings):
+    cvdask.fit_bids(study, out, **PLAIN | settings)
+    cvdask.fit_bids(study, out, level="group", assume_aligned=True, **QUICK)
 
 
-def edit(path, **changes):
-    path.write_text(json.dumps(json.loads(path.read_text()) | changes))
+def names(out):
+    return sorted(str(path.relative_to(out)) for path in out.glob("sub-*/[!.]*"))
 
 
-def revise_model(monkeypatch, name):
-    monkeypatch.setitem(CATALOGUE, name, replace(CATALOGUE[name], revision=99))
-
-
-def test_neither_another_version_nor_another_models_revision_refits(folders, monkeypatch):
-    out = folders[1]
-    before = xr.open_zarr(out / f"{FIRST}.zarr").attrs["series_identity"]
-    edit(out / f"{FIRST}.json", version="0.0.1")
-    revise_model(monkeypatch, "cv-ssglmm")
-    assert fit_first(folders) == before
+@pytest.mark.parametrize(
+    ("sample", "model"), [(BATCH, "cv-ssglmm"), (SECOND_BATCH, "polar")], ids=["first", "second"]
+)
+def test_an_earlier_batch_opens_and_all_of_it_is_renewed(sample, model, tmp_path):
+    study, out = unpack(sample, tmp_path) / "study", tmp_path / "out"
+    for store in out.glob("*/*_maps.zarr"):
+        xr.testing.assert_equal(read_maps(store), xr.open_zarr(store))
+    assert cvdask.export(out / "sub-01", overwrite=True)
+    assert states(out) == ["outdated"] * 3
+    assert all("cvdask 0.1.0" in each.cause for each in group_status(out, study_status(out)))
+    if sample == SECOND_BATCH:  # Its group is in the space Lab, and so has another name.
+        shutil.rmtree(out / "group")
+    for folder in (out, tmp_path / "fresh"):
+        both_levels(study, folder, model=model, iterations=100)
     assert states(out) == ["done"] * 3
+    assert names(out) == names(tmp_path / "fresh")
+    renewed, fresh = (read_maps(tmp_path / each / f"{FIRST}.zarr") for each in ("out", "fresh"))
+    xr.testing.assert_equal(renewed, fresh)
+    assert "z_score" in renewed
 
 
-@pytest.mark.parametrize("revised", ["steps", "model"])
-def test_a_revised_method_refits_once(folders, monkeypatch, revised):
-    before = fit_first(folders)
-    if revised == "steps":
-        monkeypatch.setattr("cvdask.study.manifest.STEPS_REVISION", 99)
+def test_an_earlier_batch_resumes_with_its_spaces_regions_and_group(tmp_path):
+    study, out = unpack(SECOND_BATCH, tmp_path) / "study", tmp_path / "out"
+    cvdask.fit(out / "sub-02", save=True, overwrite=True)
+    assert states(out) == ["outdated"] * 3, "its series store is still the earlier release's"
+    cvdask.fit_bids(study, out, output_space="Lab", regions=tmp_path / "atlas.nii.gz", **PLAIN)
+    cvdask.fit_bids(study, out, level="group", space="Lab", **QUICK)
+    assert states(out) == ["done"] * 3
+    assert len((out / "regions.tsv").read_text().splitlines()) == 5
+    assert list(out.glob("sub-01/*space-Lab*stat-z*")) and not list(out.glob("*/*stat-mcse*"))
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    root = tmp_path_factory.mktemp("finished")
+    write_study(root / "study", shape=(12, 12))
+    both_levels(root / "study", root / "out")
+    return root
+
+
+@pytest.fixture
+def folders(finished, tmp_path):
+    return finished / "study", shutil.copytree(finished / "out", tmp_path / "out")
+
+
+def rewritten(folders):
+    """Whether a rerun of both levels writes a subject's maps, its images, and the group's maps."""
+    patterns = f"{FIRST}.zarr/zarr.json", "sub-01/*_mask.nii.gz", "group/*_maps.zarr/zarr.json"
+    before = [next(folders[1].glob(each)).stat().st_mtime_ns for each in patterns]
+    both_levels(*folders)
+    after = [next(folders[1].glob(each)).stat().st_mtime_ns for each in patterns]
+    return [old != new for old, new in zip(before, after, strict=True)]
+
+
+@pytest.mark.parametrize(
+    ("revised", "outdated", "again"),
+    [
+        ("cv-ssglmm", 0, [False, False, False]),
+        ("ingest", 3, [True, True, True]),
+        ("polar", 3, [True, True, True]),
+        ("export", 3, [False, True, False]),
+        ("group", 1, [False, False, True]),
+    ],
+)
+def test_a_revision_renews_its_stage_and_later_ones_once(
+    folders, monkeypatch, revised, outdated, again
+):
+    if revised in STAGES:
+        monkeypatch.setitem(STAGES, revised, replace(STAGES[revised], revision=(99,)))
     else:
-        revise_model(monkeypatch, "polar")
-    assert states(folders[1]) == ["outdated"] * 3
-    assert "cvdask 0.1.0" in study_status(folders[1])[0].cause
-    assert before != fit_first(folders) == fit_first(folders)
-
-
-def test_a_revised_group_level_refits_the_group_alone(folders, monkeypatch):
-    def fit_group():
-        cvdask.fit_bids(*folders, level="group", assume_aligned=True, **QUICK)
-        return (folders[1] / "group/task-tap_maps.json").read_text()
-
-    fit_first(folders)
-    before = fit_group()
-    assert fit_group() == before
-    monkeypatch.setattr("cvdask.study.group.manifest.GROUP_REVISION", 99)
-    assert states(folders[1]) == ["done", "done", "outdated"]
-    assert fit_group() != before
+        monkeypatch.setitem(CATALOGUE, revised, replace(CATALOGUE[revised], revision=99))
+    assert states(folders[1]) == ["done"] * (3 - outdated) + ["outdated"] * outdated
+    assert rewritten(folders) == again
     assert states(folders[1]) == ["done"] * 3
+    assert not any(rewritten(folders))
 
 
-def test_a_manifest_of_a_later_format_is_replaced_only_on_request(folders):
-    fit_first(folders)
-    edit(folders[1] / f"{FIRST}.json", format_version=99)
+def test_a_record_of_a_later_format_is_replaced_only_on_request(folders):
+    path = folders[1] / f"{FIRST}.json"
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"format_version": 99}))
     assert "Upgrade" in study_status(folders[1])[0].cause
     with pytest.raises(cvdask.InputError, match=r"maps\.json has format version 99.*Upgrade"):
-        fit_first(folders)
-    fit_first(folders, overwrite=True)
+        cvdask.fit_bids(*folders, **PLAIN)
+    cvdask.fit_bids(*folders, overwrite=True, **PLAIN)
     assert states(folders[1])[0] == "done"

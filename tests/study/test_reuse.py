@@ -34,7 +34,7 @@ def again(finished, tmp_path, monkeypatch):
     """Runs the batch on a copy of the results, and says how many subjects' images it read."""
     shutil.copytree(finished / "out", tmp_path / "out")
     read, ingest = [], unit.ingest_series
-    monkeypatch.setattr(unit, "ingest_series", lambda *given: read.append(ingest(*given)))
+    monkeypatch.setattr(unit, "ingest_series", lambda *given: read.append(0) or ingest(*given))
 
     def run(out="out", **settings):
         read.clear()
@@ -102,8 +102,8 @@ def test_the_reduction_is_small_beside_the_series(again, tmp_path):
 
 def test_a_studys_regions_are_one_table_that_follows_the_atlas(again, finished, tmp_path):
     affine = nib.load(next(finished.glob("bids/*/func/*.nii.gz"))).affine
-    manifest, table = tmp_path / "out" / f"{NAME}maps.json", tmp_path / "out" / "regions.tsv"
-    before = json.loads(manifest.read_text())["outputs"]["sub-01_task-tap_maps.zarr"]
+    ledger, table = tmp_path / "out" / f"{NAME}maps.json", tmp_path / "out" / "regions.tsv"
+    before = json.loads(ledger.read_text())["stages"]["fit"]["key"]
     for label in (3, 7):
         atlas = np.zeros((25, 25, 1), np.int16)
         atlas[5:12, 5:15] = label
@@ -116,7 +116,8 @@ def test_a_studys_regions_are_one_table_that_follows_the_atlas(again, finished, 
     effect = read_maps(tmp_path / "out" / f"{NAME}maps.zarr")["effect"].values
     assert rows["effect"][:2].values == pytest.approx(effect[:, atlas > 0].mean(axis=1), rel=1e-4)
     # A group that was made from these maps stays current.
-    after = json.loads(manifest.read_text())["outputs"]["sub-01_task-tap_maps.zarr"]
-    assert after["content"] == before["content"]
-    again(report=False)
+    assert json.loads(ledger.read_text())["stages"]["fit"]["key"] == before
+    again(report=False, threshold=0.9)
+    assert table.exists()
+    again(report=False, contrast="d=a - b")
     assert not table.exists()

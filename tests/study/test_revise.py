@@ -9,7 +9,7 @@ import xarray as xr
 
 import cvdask
 from cvdask.cli import execute
-from cvdask.study.group.manifest import group_status
+from cvdask.study.group.status import group_status
 from cvdask.study.locks import UnitLock
 from cvdask.study.status import study_status
 from tests.study.studies import small_run, write_run, write_study
@@ -62,10 +62,10 @@ def test_a_refit_renews_all_of_a_subjects_files_and_its_record(finished, out):
 
     def batch(**settings):
         first, _ = cvdask.fit_bids(finished / "study", out, **BATCH | settings)
-        return xr.open_zarr(first).attrs["series_identity"]
+        return first.stat().st_mtime_ns
 
-    assert batch(threshold=0.6, iterations=None) == maps.attrs["series_identity"]
-    assert batch() != maps.attrs["series_identity"]
+    written = (out / f"{STEM}_maps.zarr").stat().st_mtime_ns
+    assert batch(threshold=0.6, iterations=None) == written != batch()
 
 
 def test_maps_of_other_events_do_not_pass_for_the_studys(out, tmp_path):

@@ -120,7 +120,7 @@ def test_a_contrast_is_left_out_for_the_subject_that_lacks_its_condition(tmp_pat
     assert "The contrast 'd' is left out, as no fitted run has 'b'" in warned(lacking)
     assert json.loads(lacking.attrs["settings"])["contrast"] == ["twice=2*a"]
     assert all(list(maps["condition"].values) == ["a", "b", "d", "twice"] for maps in others)
-    with pytest.raises(RunError, match="'c', which is not a condition"):
+    with pytest.raises(cvdask.InputError, match="'c', which is not a condition"):
         fit(tmp_path, contrast="d=a - c", **settings)
 
 
@@ -161,7 +161,7 @@ def test_the_group_takes_the_transform_of_the_first_run_that_was_fitted(tmp_path
         SimpleITK.WriteTransform(SimpleITK.AffineTransform(3), path)
     fit(tmp_path, exclude="run-1")
     (unit,) = study_status(tmp_path / "derivatives/out")
-    sources = [Source.fitted(unit.layout, tmp_path)]
+    sources = [Source.fitted(unit.name, unit.ledger, tmp_path)]
     (chain,) = plan_alignment(sources, tmp_path, Settings(space="MNI"), Notes()).chains
     (path,) = chain.files
     assert "run-2" in path.name

@@ -44,7 +44,7 @@ def test_each_region_lands_within_half_a_voxel(heads, layout):
     write_derivatives(heads[0], SUBJECTS, layout)
     own, group = measure(*heads), measure(*heads, level="group")
     assert (own.shape, group.shape) == ((2, 3), (1, 3))
-    assert max(own.max(), group.max()) < 0.5
+    assert (own < 0.5).all() and (group < 0.5).all()
 
 
 def test_the_pages_give_the_spaces_coordinates_and_the_steps(heads):

@@ -150,7 +150,8 @@ def test_a_damaged_result_is_made_again(copy, finished, harm):
     else:
         shutil.rmtree(maps)
     assert states(out) == ["outdated", "done"]
-    assert refitted() == [True, False]
+    assert refitted() == [harm != "delete NIfTI", False]
+    assert states(out) == ["done", "done"]
     original = xr.open_zarr(finished[0] / "out" / f"{RESULTS}_maps.zarr")
     xr.testing.assert_equal(xr.open_zarr(maps), original)
 
@@ -160,7 +161,7 @@ def test_a_damaged_result_is_made_again(copy, finished, harm):
     [
         ({"seed": 1}, True),
         ({"motion_correction": False}, True),
-        ({"keep_series": True}, True),
+        ({"keep_series": True}, False),
         ({"overwrite": True}, True),
         ({"in_flight": 7, "task": "tap", "seed": 0, "space": "MNI"}, False),
     ],
@@ -187,8 +188,11 @@ def test_a_mask_counts_by_its_content(copy, tmp_path, as_file):
 
 def test_an_old_result_does_not_count_once_its_refit_has_failed(copy):
     study, out, refitted = copy
-    with pytest.raises(RunError, match=r"sub-01_task-tap.*absent"):
-        fit(study, out, contrast="x=absent", participant_label="01")
+    nib.save(
+        nib.Nifti1Image(np.zeros((25, 25, 1)), small_run().affine), mask := out.with_name("m.nii")
+    )
+    with pytest.raises(RunError, match=r"sub-01_task-tap.*m\.nii"):
+        fit(study, out, mask=mask, participant_label="01")
     assert states(out) == ["failed", "done"]
     assert "from an earlier run" in study_status(out)[0].cause
     assert len(finished_units(out)) == 1
@@ -221,16 +225,17 @@ def test_the_group_is_current_until_a_subject_changes(copy, capsys):
     assert "done. Of 2 subjects, without sub-03_task-tap." in said()
     next(out.glob("group/*_statmap.nii.gz")).unlink()
     assert "is gone" in said()
-    assert first != second != group(participant_label=["01", "02"])
+    assert first != second == group(participant_label=["01", "02"])
+    assert "is gone" not in said()
 
 
 def test_the_scratch_of_a_killed_refit_is_cleared(copy):
     _, out, refitted = copy
-    with staged(ResultPaths(out / "sub-01", "sub-01_task-tap"), "report", overwrite=True) as aside:
-        scratch = aside.folder
-    scratch.mkdir(parents=True)
+    with staged(ResultPaths(out / "sub-01", "sub-01_task-tap")) as staging:
+        scratch = staging.folder
+    scratch.mkdir()
     assert refitted() == [False, False]
-    assert not scratch.parent.exists()
+    assert not scratch.exists()
 
 
 def test_a_subject_that_left_the_study_does_not_count(copy):

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import zarr
 
-from cvdask.core.notes import note_attributes
+from cvdask.core.notes import note_attributes, stored_notes
 from cvdask.core.records import Design, Timing
 from cvdask.io.store.arrays import read_array, write_array
-from cvdask.io.store.notes import read_notes
+from cvdask.io.store.upgrade import with_note_codes
 
 _DESIGN = {
     "task": ("group", "time", "condition"),
@@ -87,5 +87,5 @@ def read_design(parent: Any) -> Design:
         basis=tuple(about.get("basis", Design.basis)),
         modulators=tuple(about.get("modulators", ())),
         timing=timing,
-        notes=read_notes(about),
+        notes=stored_notes(with_note_codes(about)),
     )

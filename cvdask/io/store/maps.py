@@ -8,11 +8,9 @@ import xarray as xr
 import zarr
 
 from cvdask.core.masked import MaskedImages, as_opened, images_of
-from cvdask.core.notes import note_attributes
 from cvdask.core.records import Array, Design
-from cvdask.io.store import arrays
+from cvdask.io.store import arrays, upgrade
 from cvdask.io.store.design import needed_version, read_design, write_design
-from cvdask.io.store.notes import read_notes
 from cvdask.io.threads import without_expected_warnings
 
 _STACK = ("condition", "x", "y", "z")
@@ -65,6 +63,11 @@ def read_maps(path: Path) -> xr.Dataset:
         return read(path)
 
 
+def read_attributes(path: Path) -> dict[str, Any]:
+    """The maps' attributes, without reading any map."""
+    return upgrade.maps_attributes(arrays.open_group(path, "maps", _READERS)[0].attrs)
+
+
 def read_fitted_design(path: Path) -> Design:
     """The design that the maps were fitted with."""
     group, (_, read) = arrays.open_group(path, "maps", _READERS)
@@ -81,7 +84,7 @@ def _read_version_1(path: Path) -> xr.Dataset:
             variable.data = _in_mask(maps[name], voxels)
         else:
             variable.load()
-    return as_opened(maps.assign_attrs(note_attributes(read_notes(maps.attrs))))
+    return as_opened(maps.assign_attrs(upgrade.maps_attributes(maps.attrs)))
 
 
 def _in_mask(variable: xr.DataArray, voxels: Array) -> Any:

@@ -27,11 +27,9 @@ class ReducedStore(Store):
     """What was learned of the voxels' HRFs, if anything."""
 
 
-def write_reduction(
-    path: Path, store: ReducedStore, parcels: Iterable[Sequence[Reduction]]
-) -> None:
+def write_reduction(store: ReducedStore, parcels: Iterable[Sequence[Reduction]]) -> None:
     """Store each parcel's reductions: one, or with several echoes one for each of their sums."""
-    group = zarr.open_group(path, mode="w-")
+    group = zarr.open_group(store.path, mode="w-")
     packed = [
         (_pack([each.columns for each in sums]), _pack([_as_row(each.shared) for each in sums]))
         for sums in parcels

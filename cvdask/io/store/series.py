@@ -5,7 +5,6 @@ beside it the `combination` that turns each voxel's echoes into the series that 
 store of one echo is version 2 as well if its design needs that.
 """
 
-import uuid
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, fields
 from functools import partial
@@ -16,13 +15,12 @@ from typing import Any
 import numpy as np
 import zarr
 
-from cvdask.core.notes import Note, note_attributes
+from cvdask.core.notes import Note, note_attributes, stored_notes
 from cvdask.core.parcellation import Parcellation
 from cvdask.core.records import Array, Design, Grid, Run, Series
-from cvdask.io.store import arrays
+from cvdask.io.store import arrays, upgrade
 from cvdask.io.store.chunks import Chunks
 from cvdask.io.store.design import needed_version, read_design, write_design
-from cvdask.io.store.notes import read_notes
 from cvdask.preprocess.echoes import SERIES, EchoWeights, combine
 
 _SPACE = ("x", "y", "z")
@@ -61,14 +59,14 @@ class Store:
 
     path: Path
     identity: str
-    """Differs for every store that is written, so that maps can tell which one they came from."""
+    """The key of the ingest that wrote it, by which maps tell which store they came from."""
     contents: Contents
     mask_size: int
     """The voxels of the stored mask, even where a refit leaves some parcels out of the labels."""
 
 
 def write_store(
-    path: Path, contents: Contents, fill: Callable[[Parcellation, WriteParcel], None]
+    path: Path, identity: str, contents: Contents, fill: Callable[[Parcellation, WriteParcel], None]
 ) -> None:
     """Write a store. `fill` must write the chunk of every parcel."""
     group, parcels = zarr.open_group(path, mode="w-"), Parcellation(contents.labels)
@@ -76,7 +74,7 @@ def write_store(
     with TemporaryDirectory(dir=path, ignore_cleanup_errors=True) as aside:
         fill(parcels, _create_series(path, Path(aside), group, parcels, contents))
     version = needed_version(contents.design) if contents.series.echo_count == 1 else 2
-    write_contents(group, contents, uuid.uuid4().hex, arrays.format_attributes("series", version))
+    write_contents(group, contents, identity, arrays.format_attributes("series", version))
 
 
 def write_contents(
@@ -169,7 +167,7 @@ def open_store(path: Path) -> Store:
 
 def read_contents(group: zarr.Group) -> Contents:
     """Read what `write_contents` stored."""
-    about: Any = group.attrs
+    about = upgrade.series_attributes(group.attrs)
     labels = arrays.read_array(group, "labels")
     x, y, z = labels.shape
     grid = Grid((x, y, z), np.array(about["affine"]), about["space_code"], about["slice_axis"])
@@ -183,8 +181,8 @@ def read_contents(group: zarr.Group) -> Contents:
         quality={name: arrays.read_array(group, name) for name in about["quality"]},
         phase_corrected=about["phase_corrected"],
         settings=about["settings"],
-        notes=read_notes(about),
-        phase_tied_to_design=about.get("phase_tied_to_design", about["phase_corrected"]),
+        notes=stored_notes(about),
+        phase_tied_to_design=about["phase_tied_to_design"],
     )
 
 

@@ -20,6 +20,11 @@ def header_and_body(
     body = [row for row in rows[start:] if not _is_comment(row[1]) or len(row[1]) == named_rows]
     if not body:
         return None, []
+    if header and not key and _is_damaged_row(header, body[0][1]):
+        raise InputError(
+            f"Line {rows[start - 1][0]} of {name} has both text and numbers, so it is neither a "
+            "header nor a row of values. Correct it, or give each column a name that is no number."
+        )
     titles = [line for line, cells in rows[: start - bool(header)] if not _is_comment(cells)]
     if titles:
         notes.say("table-title", f"Skipped the title of {name}, up to line {titles[-1]}.")
@@ -35,6 +40,12 @@ def header_and_body(
                 "Use one separator throughout, n/a for a gap, and quotes around text that holds it."
             )
     return header, [(line, (cells + [""] * width)[:width]) for line, cells in body]
+
+
+def _is_damaged_row(names: list[str], below: list[str]) -> bool:
+    """Whether a row of values passed for the header because of one mistyped cell."""
+    mixed = {is_value(name) for name in names if name} == {True, False}
+    return mixed and not _numbers_its_columns([(0, names), (0, below)], least=2)
 
 
 def _is_comment(cells: list[str]) -> bool:
@@ -87,7 +98,7 @@ def _is_keyed_header(pair: Rows, key: str) -> bool:
     return any(column_key(name) == key and is_value(below) for name, below in cells)
 
 
-def _numbers_its_columns(pair: Rows) -> bool:
+def _numbers_its_columns(pair: Rows, least: int = 0) -> bool:
     """Whether the first of two rows is a header such as `csf 0 1 2`, with a name above a value."""
     if len(pair) < 2:
         return False
@@ -98,7 +109,7 @@ def _numbers_its_columns(pair: Rows) -> bool:
         not is_value(a) and not is_gap(b) and is_value(b)
         for a, b in zip(names, below, strict=False)
     )
-    return named and numbers in (counted[:-1], counted[1:])
+    return named and len(numbers) >= least and numbers in (counted[:-1], counted[1:])
 
 
 def _first_full_row(rows: Rows) -> tuple[int, list[str] | None]:

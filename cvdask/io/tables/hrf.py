@@ -7,7 +7,6 @@ import numpy as np
 from cvdask.core.errors import InputError
 from cvdask.core.notes import Notes
 from cvdask.core.records import Array
-from cvdask.io.tables.cells import to_number
 from cvdask.io.tables.reader import Table, read_table
 
 _FORM = "Give two columns: seconds after a brief event, and the response then."
@@ -20,10 +19,6 @@ _NEGLIGIBLE = 0.05
 def read_hrf(source: Any, trs: set[float], longest: float, notes: Notes) -> tuple[Array, Array]:
     """Rising times in seconds, and the values. Only `longest` seconds of it can be used."""
     table = read_table(source, "HRF", notes)
-    if len({np.isnan(to_number(name)) for name in table.header or ()}) > 1:
-        raise InputError(
-            f"{table.name} has a row of both text and numbers above its values. {_FORM}"
-        )
     times, values = _columns(table, trs, notes)
     for row in np.flatnonzero(np.isnan(times + values)):
         raise InputError(f"{table.place(row)} lacks a value. {_FORM}")

@@ -139,7 +139,7 @@ def sample(region: Region, plan: Plan, options: EffectOptions) -> Posterior:
         "z_score": spatial.normal_scores(t, np.maximum(dof, 1)),
         "between_subject_sd": found["spread"],
     }
-    maps = spatial.exact(known * counted[options.sign], options.chains)
+    maps = {"probability": known * counted[options.sign]}
     maps |= {f"probability_{sign}": known * counted[sign] for sign in ("positive", "negative")}
     maps |= {name: np.where(known, values, np.nan) for name, values in estimates.items()}
     return Posterior(maps | {"subjects": found["subjects"]})

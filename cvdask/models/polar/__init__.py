@@ -30,13 +30,9 @@ class PolarOptions(EffectOptions):
 def _methods(fit: Mapping[str, Any]) -> str:
     is_complex = fit["data"] == "complex"
     effects = "separate effects on magnitude and phase" if is_complex else "one effect"
-    text = (
+    return (
         f"the polar model, after a Bayesian approach (Wang et al., 2023), with {effects} in "
         "each voxel, temporally correlated noise whose spectrum is estimated from the residuals, "
-    )
-    if "sign" not in fit:  # Maps of release 0.1.
-        return text + "and an Ising prior that favours neighbouring responses."
-    return text + (
         "and an empirical Bayes mixture prior on the effects in and around each voxel, under the "
         f"measured spatial covariance of the noise. A response was {counted_change(fit)}."
     )

@@ -20,7 +20,6 @@ from cvdask.numerics.normal_scores import f_to_z, t_to_z
 
 _MOST_OVERLAP = 0.1
 """A band that holds more of an estimate's variance is no independent measure of the noise."""
-_HANDED_ON = ("baseline", "angle", "rho_real", "rho_imag", "noise_variance")
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +62,7 @@ def summarise(
         found.append({k: v.astype(np.float32) for k, v in columns.items()})
         found[-1]["noise_maps"] = noise_maps
     columns = {name: np.hstack([each[name] for each in found]) for name in found[0]}
-    return columns | {name: parcel.columns[name] for name in _HANDED_ON}
+    return columns | {name: parcel.columns[name] for name in ("baseline", "angle")}
 
 
 def reduced(data: Array | Reduction, voxels: Array, plan: PolarPlan) -> tuple[Reduction, Weights]:

@@ -8,6 +8,7 @@ from cvdask.core.records import Array, Columns, Learned, Posterior, Region
 from cvdask.models.convergence import schedule
 from cvdask.models.polar import joint, rotation
 from cvdask.models.polar.echoes import separate, summarise
+from cvdask.models.polar.reduction import reduce
 from cvdask.models.polar.rotation import resample
 from cvdask.models.polar.spectrum import PolarPlan, plan
 from cvdask.models.polar.tie import with_phase
@@ -15,9 +16,7 @@ from cvdask.models.seeding import chain_seed
 from cvdask.models.spatial import posterior as spatial
 from cvdask.models.spatial.options import EffectOptions
 
-__all__ = ["learn", "plan", "resample", "sample", "summarise"]
-
-_NOISE_MAPS = ("rho_real", "rho_imag", "noise_variance")
+__all__ = ["learn", "plan", "reduce", "resample", "sample", "summarise"]
 
 
 def learn(region: Region, plan: PolarPlan, options: EffectOptions) -> Learned:
@@ -59,12 +58,9 @@ def sample(region: Region, plan: PolarPlan, options: EffectOptions) -> Posterior
 
     positive, negative, either = map(by_axis, (effects.positive, effects.negative, effects.either))
     sd = by_axis(effects.sd) / baseline
-    maps = spatial.exact(
-        _counted(positive[0], negative[0], options.sign, plan.is_test), options.chains
-    )
-    maps |= _in_units(by_axis(effects.mean), baseline, found["angle"][:, None])
-    maps |= {name: np.repeat(found[name][:, None], len(names), axis=1) for name in _NOISE_MAPS}
+    maps = _in_units(by_axis(effects.mean), baseline, found["angle"][:, None])
     maps |= {
+        "probability": _counted(positive[0], negative[0], options.sign, plan.is_test),
         "probability_positive": positive[0],
         "probability_negative": negative[0],
         "probability_magnitude": either[0],

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvdask.core.records import Array, Columns, Reduction
+from cvdask.core.records import Array, Reduction
 from cvdask.models.polar.spectrum import NOISE_BANDS, PolarPlan, fit_spectrum
-from cvdask.models.regression import Regression, regress
+from cvdask.models.regression import regress
 
 _RESOLUTION = 1e-6
 """Noise below this share of the signal is only rounding."""
@@ -90,7 +90,6 @@ def reduce(series: Array, voxels: Array, plan: PolarPlan) -> tuple[Reduction, We
 
     columns = {"estimate": fit.estimate, "move": moves, "scale": scale, "band_unit": band_unit}
     columns |= {"baseline": fit.baseline, "angle": fit.angle}
-    columns |= _describe_noise(fit, power, live * scale**2, spectrum - expected, plan)
     rounded = {name: values.astype(np.float32) for name, values in columns.items()} | {
         "live": live,
         "power": np.minimum(knots, _LARGEST_POWER).astype(np.float16),
@@ -119,21 +118,3 @@ def _weighted(values: Array, weights: Array) -> Array:
     flat = weights.reshape(*weights.shape[:2], -1).astype(np.float32)
     sums = np.stack([values[:, axis] @ each for axis, each in enumerate(flat)], axis=1)
     return sums.reshape(*values.shape[:2], *weights.shape[2:])
-
-
-def _describe_noise(
-    fit: Regression, power: Array, variance: Array, removed: Array, plan: PolarPlan
-) -> Columns:
-    """The nearest AR(1) process, for comparison with the other models. The fit does not use it."""
-    lags = np.cos(2 * np.pi * np.outer(plan.frequency, (0, 1)))
-    sums = power.reshape(-1, len(lags)) @ lags.astype(np.float32)
-    sums = sums.reshape(*variance.shape, 2) + removed @ lags
-    total, lagged = np.einsum("val,va->lv", sums, variance)
-    rho = lagged.astype(complex)
-    if variance.shape[1] == 2:
-        first, second = fit.residuals[:, 0], fit.residuals[:, 1]
-        turn = np.vecdot(second[:, 1:], first[:, :-1]) - np.vecdot(first[:, 1:], second[:, :-1])
-        rho += 1j * turn * len(lags) / max(len(plan.projection.pairs()), 1)
-    rho /= np.maximum(np.maximum(total, np.abs(rho)), 1e-300)
-    innovation = total / removed.size * np.abs(1 - np.abs(rho) ** 2)
-    return {"rho_real": rho.real, "rho_imag": rho.imag, "noise_variance": innovation}

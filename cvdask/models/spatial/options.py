@@ -37,6 +37,10 @@ class SpatialModel(Model):
     learns: bool = True
     exact: bool = True
 
+    def counted(self, fit: Mapping[str, Any]) -> str:
+        """A change of some size."""
+        return counted_change(fit)
+
     def attributes(self, options: EffectOptions) -> dict[str, Any]:
         """What counted as a response."""
         if options.min_effect is None:

@@ -152,10 +152,3 @@ def _outside(mean: Array, sd: Array, gap: Array, rng: np.random.Generator) -> Ar
     is_below = place <= below
     depth = ndtri(np.clip(np.where(is_below, place, place - below), 1e-300, 1 - 1e-16))
     return mean + sd * np.where(is_below, depth, -depth)
-
-
-def exact(probability: Array, chains: int) -> Columns:
-    """The convergence maps of a probability that was computed, and so has no Monte Carlo error."""
-    maps = {"probability": probability, "mcse": np.zeros_like(probability)}
-    maps["converged"] = np.ones(probability.shape, bool)
-    return maps | ({"rhat": np.ones_like(probability)} if chains > 1 else {})

@@ -9,10 +9,8 @@ from cvdask.core.notes import Notes
 from cvdask.core.records import Array, Grid
 from cvdask.io.nifti.files import dimensions, open_image, read_volume, scaling
 from cvdask.io.nifti.images import read_labels
+from cvdask.io.store.upgrade import numbers_from_zero
 from cvdask.preprocess.parcels import is_whole_grid_division
-
-_FROM_ZERO = b"parcel [1]"
-"""The header's description in the parcels that the first release exported."""
 
 
 def read_atlas(source: Any, grid: Grid, notes: Notes) -> Array:
@@ -20,10 +18,9 @@ def read_atlas(source: Any, grid: Grid, notes: Notes) -> Array:
     image, name = open_image(source, "atlas")
     if dimensions(image)[1] == 1 and image.dataobj.dtype.kind in "iuf":
         values = read_volume(image, name)
-        described = "descrip" in list(getattr(image.header, "keys", list)())
         as_exported = image.dataobj.dtype == np.int32 and scaling(image) == (1, 0)
         if (
-            (described and image.header["descrip"] == _FROM_ZERO)
+            numbers_from_zero(image.header)
             or (values.min() == -1 and (values == 0).any())
             or (as_exported and is_whole_grid_division(values.astype(np.int32)))
         ):

@@ -2,15 +2,14 @@
 
 from functools import partial
 from operator import call
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from cvdask.compute.tasks import Tasks
 from cvdask.core.errors import InputError
 from cvdask.core.notes import Notes
 from cvdask.core.options import IngestOptions
+from cvdask.core.paths import ResultPaths
 from cvdask.core.records import Array, Design, Grid, Series
 from cvdask.core.settings import INGEST
 from cvdask.core.unused import ignore
@@ -25,6 +24,7 @@ from cvdask.pipeline.ingest.load import load_runs
 from cvdask.pipeline.ingest.moved import resliced
 from cvdask.pipeline.ingest.realign import check_alignment, motion_cure, realign
 from cvdask.pipeline.ingest.slices import VoxelSeries
+from cvdask.pipeline.work import Facts, Work
 from cvdask.preprocess.mask import compute_mask, find_object, moments
 from cvdask.preprocess.motion_confounds import motion_confounds
 from cvdask.preprocess.parcels import parcellate
@@ -35,15 +35,12 @@ _MASK_VOLUMES = 32
 def ingest_series(
     series: Series,
     design: Design,
-    path: Path,
     options: IngestOptions,
-    tasks: Tasks,
-    work_dir: Path | None = None,
-) -> None:
-    """Prepare the series and write its store at `path`.
-
-    The values pass from task to task in scratch files, in `work_dir` or else beside the store.
-    """
+    work: Work,
+    out: ResultPaths,
+) -> Facts:
+    """Prepare the series and write its store. Values pass from task to task in scratch files."""
+    tasks = work.tasks
     notes = Notes([*series.notes, *design.notes])
     grid = series.grid
     if not series.has_phase:
@@ -54,7 +51,7 @@ def ingest_series(
         parcels = read_atlas(parcels, grid, notes)
 
     # BLAS gets one thread, so that the store does not depend on the number of cores.
-    with one_blas_thread(), scratch_folder(work_dir or path.parent.absolute()) as scratch:
+    with one_blas_thread(), scratch_folder(work.scratch) as scratch:
         runs = load_runs(series, design, options.dummy_volumes, scratch, tasks, notes)
         runs, motion = realign(runs, options, tasks, notes)
         cure = motion_cure(options, grid, len(runs))
@@ -95,10 +92,11 @@ def ingest_series(
             motion=motion,
             quality=quality,
             phase_corrected=corrected,
-            settings=options.record(INGEST),
+            settings=options.record(set(INGEST) - {"output"}),
             notes=notes,
         )
-        write_store(path.absolute(), contents, voxels.store)
+        write_store(out.series, work.key, contents, voxels.store)
+    return {"notes": notes}
 
 
 def _given_mask(options: IngestOptions, grid: Grid, notes: Notes) -> Array | None:

@@ -19,6 +19,7 @@ from cvdask.io.spaces.chain import TransformChain
 from cvdask.io.spaces.names import Space
 from cvdask.io.spaces.targets import enclosing_grid, template_grid
 from cvdask.io.store.maps import read_maps
+from cvdask.pipeline.group import save_aside
 from cvdask.pipeline.resample import check_coverage, source_points
 from cvdask.study.spaces import Derivatives, Source, resampling_attributes
 
@@ -110,8 +111,10 @@ def _find_chains(
     return chains, grid
 
 
-def align_subject(maps_path: Path, grid: Grid, chain: TransformChain, out: Path) -> list[str]:
-    """Save a subject's (x, y, z, column) values on `grid`, and return the conditions' names.
+def align_subject(
+    maps_path: Path, grid: Grid, chain: TransformChain, folder: Path
+) -> tuple[Path, list[str]]:
+    """Save a subject's (x, y, z, column) values on `grid`. Returns the file, and the conditions.
 
     The columns are the mean image, then each condition's effect and variance. The nearest voxel
     is taken, as an interpolated effect would no longer have the variance that is beside it.
@@ -125,8 +128,7 @@ def align_subject(maps_path: Path, grid: Grid, chain: TransformChain, out: Path)
     values = np.moveaxis(columns, 0, -1).astype(np.float32)
     aligned = resample_nearest(values, own, source_points(maps, chain, grid), fill=np.nan)
     check_coverage(maps, np.isfinite(aligned[..., 0]), grid, str(maps_path))
-    np.save(out, aligned)
-    return maps["condition"].values.tolist()
+    return save_aside(aligned, folder), maps["condition"].values.tolist()
 
 
 def check_overlap(files: Sequence[Path], names: Sequence[str], notes: Notes) -> tuple[Array, Array]:

@@ -9,7 +9,6 @@ from cvdask.core.notes import Notes
 from cvdask.core.settings import Settings
 from cvdask.io.bids.files import exclusions, pooled, without
 from cvdask.io.bids.subject import Unit, unit_name
-from cvdask.study.manifest import Manifest
 from cvdask.study.status import DONE, OUTDATED, Status
 
 
@@ -21,8 +20,8 @@ def shared_entities(unit: Status | Unit, settings: Settings) -> dict[str, str]:
 def find_cohorts(
     out_dir: Path, statuses: Sequence[Status], settings: Settings, notes: Notes
 ) -> list[list[Status]]:
-    """The current results that the filters select, by all that their names share."""
-    statuses = _without_superseded(_selected(out_dir, statuses, settings, notes), settings)
+    """The current results among these, by all that their names share."""
+    statuses = _without_superseded(statuses, settings)
     cohorts: dict[str, dict[str, list[Status]]] = defaultdict(lambda: defaultdict(list))
     for status in statuses:
         if status.state == OUTDATED:
@@ -49,9 +48,10 @@ def find_cohorts(
     return [group for group in groups.values() if len(group) >= 2]
 
 
-def _selected(
+def selected(
     out_dir: Path, everyone: Sequence[Status], settings: Settings, notes: Notes
 ) -> Sequence[Status]:
+    """The results that the filters select."""
     statuses = everyone
     filters = {"sub": settings.participant_label, "task": settings.task, "ses": settings.session}
     for key, labels in filters.items():
@@ -80,8 +80,7 @@ def _selected(
 
 
 def _fitted_with(status: Status, setting: str) -> list[str]:
-    manifest = Manifest.read(status.layout)
-    return list(manifest.selection.get(setting, [])) if manifest else []
+    return list(status.ledger.request.get(setting, []))
 
 
 def _without_superseded(statuses: Sequence[Status], settings: Settings) -> Sequence[Status]:

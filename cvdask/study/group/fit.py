@@ -3,31 +3,44 @@
 import json
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
-
-import xarray as xr
 
 from cvdask.compute.tasks import run_tasks
 from cvdask.core.errors import InputError
 from cvdask.core.notes import Notes
 from cvdask.core.paths import ResultPaths
-from cvdask.core.settings import GROUP_MODEL, Settings, flag, names_of
+from cvdask.core.settings import Settings
+from cvdask.design.formula import parse_formula
 from cvdask.io.bids.subject import unit_name
-from cvdask.io.publish import staged
-from cvdask.pipeline.group import Subjects, group_maps, write_group
+from cvdask.io.provenance import Input, Ledger, digest
+from cvdask.io.scratch import scratch_folder
+from cvdask.io.store.maps import read_attributes, write_dataset
+from cvdask.pipeline.group import Subjects, group_maps
+from cvdask.pipeline.make import read_ledger, refuse_results
+from cvdask.pipeline.outdated import Job, outdated
+from cvdask.pipeline.stages import ask_for, outputs_of_group
+from cvdask.pipeline.work import Facts, Work, tell_nobody
 from cvdask.study.derivative import GROUP
+from cvdask.study.fit_inputs import selection
+from cvdask.study.group.agreement import check_agreement
 from cvdask.study.group.alignment import Alignment, align_subject, check_overlap, plan_alignment
-from cvdask.study.group.cohorts import find_cohorts, shared_entities
+from cvdask.study.group.cohorts import find_cohorts, selected, shared_entities
 from cvdask.study.group.design import Analysis, plan_analyses
-from cvdask.study.group.manifest import GroupManifest, refuse_other_subjects
 from cvdask.study.group.subject_checks import note_subject_checks
 from cvdask.study.ownership import refuse_left_results
-from cvdask.study.spaces import Source
+from cvdask.study.spaces import Source, by_name
 from cvdask.study.status import Status, study_status
+from cvdask.study.unit import make_on
+
+_REQUEST = (
+    *("participant_label", "session", "pool", "exclude", "raw", "derivatives", "space"),
+    *("assume_aligned", "formula", "group_contrast", "analysis"),
+)
+"""The settings with which `status` plans a group again."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,72 +52,124 @@ class GroupPlan:
     layout: ResultPaths
     is_subgroup: bool
 
+    @property
+    def inputs(self) -> dict[str, Input]:
+        """The subjects' fits, their transforms, the tables and the grid."""
+        analysis, grid = self.analysis, self.alignment.grid
+        found: dict[str, Input] = {u.name: u.ledger.stages["fit"].key for u in analysis.units}
+        found["A subject's check"] = digest([unit.ledger.summary for unit in analysis.units])
+        found |= {f"{path.name} {n}": path for n, path in enumerate(analysis.tables)}
+        found |= by_name(file for chain in self.alignment.chains for file in chain.files)
+        return found | {"The grid": digest([grid.shape, grid.affine.tolist()])}
+
 
 def plan_groups(out_dir: Path, settings: Settings) -> list[GroupPlan]:
     """One for each analysis of results that two or more subjects share. It writes nothing."""
-    notes = Notes()
-    statuses = study_status(out_dir)
-    cohorts = find_cohorts(out_dir, statuses, settings, notes)
-    labelled, bids_dir = bool(settings.participant_label or settings.exclude), statuses[0].bids_dir
-    plans = []
-    for analysis in plan_analyses(cohorts, bids_dir, settings, notes):
-        units = analysis.units
-        sources = [Source.fitted(unit.layout, unit.bids_dir) for unit in units]
-        alignment = plan_alignment(sources, bids_dir, settings, analysis.notes)
-        name = unit_name(analysis.shared | alignment.entities)
-        layout = ResultPaths(
-            out_dir / GROUP, "_".join(filter(None, [name, unit_name(analysis.label)]))
-        )
+    plans = plans_of(out_dir, study_status(out_dir), settings)
+    for plan in plans:
+        check_agreement(plan.analysis.units, plan.analysis.notes)
         if not settings.overwrite:
-            refuse_left_results(out_dir, layout)
-            refuse_other_subjects(layout, units, labelled)
-        kinds = [shared_entities(unit, settings) for unit in units]
+            refuse_left_results(out_dir, plan.layout)
+            _refuse_other_subjects(plan, settings)
+    return plans
+
+
+def plans_of(
+    out_dir: Path, statuses: Sequence[Status], settings: Settings, task: str | None = None
+) -> list[GroupPlan]:
+    """The groups that the settings make of these units, or of those of one `task`."""
+    notes, plans = Notes(), []
+    chosen = selected(out_dir, statuses, settings, notes)
+    chosen = [unit for unit in chosen if task in (None, unit.entities.get("task"))]
+    cohorts, bids_dir = find_cohorts(out_dir, chosen, settings, notes), statuses[0].bids_dir
+    for analysis in plan_analyses(cohorts, bids_dir, settings, notes):
+        sources = [Source.fitted(unit.name, unit.ledger, bids_dir) for unit in analysis.units]
+        alignment = plan_alignment(sources, bids_dir, settings, analysis.notes)
+        name = "_".join(
+            filter(None, map(unit_name, [analysis.shared | alignment.entities, analysis.label]))
+        )
+        layout = _own_layout(ResultPaths(out_dir / GROUP, name), settings)
+        kinds = [shared_entities(unit, settings) for unit in analysis.units]
         everyone = {s.entities["sub"] for s in statuses if shared_entities(s, settings) in kinds}
-        is_subgroup = labelled and analysis.design.subject_count < len(everyone)
+        is_subgroup = _names_subjects(settings) and analysis.design.subject_count < len(everyone)
         plans.append(GroupPlan(analysis, alignment, layout, is_subgroup))
     return plans
 
 
+def _names_subjects(settings: Settings) -> bool:
+    return bool(settings.participant_label or settings.exclude)
+
+
+def _own_layout(layout: ResultPaths, settings: Settings) -> ResultPaths:
+    """If another formula has the name that this one gives, a hash is added, and both are kept."""
+    formula = parse_formula(settings.formula)
+    if settings.analysis or not formula.terms:
+        return layout
+    other = replace(layout, entities=layout.entities + digest(formula.meaning)[:8])
+    with suppress(InputError):  # There are no maps, or they are damaged.
+        stored = json.loads(read_attributes(layout.maps)["settings"])
+        if parse_formula(stored.get("formula")).meaning != formula.meaning:
+            return other
+    return other if other.maps.exists() else layout
+
+
+def _refuse_other_subjects(plan: GroupPlan, settings: Settings) -> None:
+    """Protect the maps of subjects that someone chose. A whole study's follow it as it changes."""
+    layout = plan.layout
+    if (old := Ledger.read(layout).stages.get("group")) is None:
+        refuse_results(layout)
+        return
+    before = {name.partition("_")[0] for name in old.facts["subjects"]}
+    now = {unit.name.partition("_")[0] for unit in plan.analysis.units}
+    is_chosen = _names_subjects(settings) or old.facts["subgroup"]
+    if before != now and is_chosen and layout.maps.exists():
+        odd = min(before ^ now)
+        raise InputError(
+            f"{layout.maps} is of another set of subjects: {len(before)}, "
+            f"{'with' if odd in before else 'without'} {odd}. Add --overwrite to replace it; "
+            "to keep both, name the new one with --analysis."
+        )
+
+
 def fit_group(plan: GroupPlan, settings: Settings, client: Any) -> Path:
     """Fit the group unless that is done. Returns the maps store."""
-    analysis, layout = plan.analysis, plan.layout
-    decisive = {name: getattr(settings, name) for name in names_of((*GROUP_MODEL, "report"))}
-    manifest = GroupManifest.of(layout, analysis.units, plan.alignment, analysis.tables, decisive)
-    if not settings.overwrite and manifest.is_met(layout):
-        analysis.notes.say("group-done", f"The group of {layout.entities} is done already.")
-        return layout.maps
-    with staged(layout, "fit", overwrite=True) as aside:
-        with TemporaryDirectory(dir=aside.folder) as scratch:
-            maps = _fit(plan, Path(scratch), settings, client)
-        write_group(aside, maps, settings.report)
-        manifest.write(aside, subgroup=plan.is_subgroup)
-    return layout.maps
+    ask = replace(ask_for("group", settings, run=partial(_fit, plan)), inputs=plan.inputs)
+    asks, forced = (
+        {"group": ask} | outputs_of_group(settings.report),
+        ["group"] * settings.overwrite,
+    )
+    job = Job(plan.layout, settings, asks, forced, request=selection(settings, _REQUEST))
+    if not outdated(job, read_ledger(plan.layout, forced)):
+        plan.analysis.notes.say(
+            "group-done", f"The group of {plan.layout.entities} is done already."
+        )
+    make_on(client, job, tell_nobody)
+    return plan.layout.maps
 
 
-def _fit(plan: GroupPlan, scratch: Path, settings: Settings, client: Any) -> xr.Dataset:
+def _fit(plan: GroupPlan, work: Work, out: ResultPaths) -> Facts:
     units, alignment, notes = plan.analysis.units, plan.alignment, plan.analysis.notes
-    files = [scratch / f"{number}.npy" for number in range(len(units))]
-    calls = [
-        partial(align_subject, unit.layout.maps, alignment.grid, chain, file)
-        for unit, chain, file in zip(units, alignment.chains, files, strict=True)
-    ]
-    conditions = run_tasks(client, "align", "group", calls)
-    note_subject_checks(units, notes)
-    names = _conditions(units, conditions, notes)
-    mean, covered = check_overlap(files, [unit.name for unit in units], notes)
-    subjects = Subjects(files, conditions, alignment.grid, covered >= max(2, len(units) / 2), mean)
-    attributes = alignment.attributes | {"inputs": json.dumps([str(u.layout.maps) for u in units])}
-    return group_maps(subjects, names, plan.analysis.design, settings, client, notes, attributes)
+    with scratch_folder(work.scratch) as scratch:
+        calls = [
+            partial(align_subject, unit.layout.maps, alignment.grid, chain, scratch)
+            for unit, chain in zip(units, alignment.chains, strict=True)
+        ]
+        aligned = run_tasks(work.client, "align", "group", calls)
+        files, conditions = [file for file, _ in aligned], [names for _, names in aligned]
+        note_subject_checks(units, notes)
+        names = _conditions(units, conditions, notes)
+        mean, covered = check_overlap(files, [unit.name for unit in units], notes)
+        mask = covered >= max(2, len(units) / 2)
+        subjects = Subjects(files, conditions, alignment.grid, mask, mean)
+        about = alignment.attributes | {"inputs": json.dumps([str(u.layout.maps) for u in units])}
+        design = plan.analysis.design
+        maps = group_maps(subjects, names, design, work.settings, work.client, notes, about)
+    write_dataset(out.maps, maps, "maps")
+    return {"subjects": [u.name for u in units], "subgroup": plan.is_subgroup, "notes": notes}
 
 
 def _conditions(units: Sequence[Status], conditions: list[list[str]], notes: Notes) -> list[str]:
-    """The conditions and contrasts to map. They go by name, so a name must mean one thing."""
-    for setting in ("contrast", "hrf", "shift", "condition_column", "condition"):
-        if len({json.dumps(unit.settings.get(setting) or None) for unit in units}) > 1:
-            notes.warn(
-                "mixed-settings",
-                f"The subjects were fitted with different values of {flag(setting)}.",
-            )
+    """The conditions and contrasts that two subjects or more have."""
     counts = Counter(name for names in conditions for name in names)
     for name in [name for name, count in counts.items() if count < len(units)]:
         notes.say(

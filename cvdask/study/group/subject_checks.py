@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Collection, Sequence
 
 from cvdask.core.notes import Notes
-from cvdask.core.words import listing
+from cvdask.core.text import listing
 from cvdask.diagnostics.summary import warnings_of
 from cvdask.study.status import Status
 
@@ -14,11 +14,11 @@ def note_subject_checks(units: Sequence[Status], notes: Notes) -> None:
     warned: dict[str, dict[str, str]] = defaultdict(dict)
     unchecked: dict[str, str] = {}
     for unit in units:
-        assert unit.summary is not None
-        for note in warnings_of(unit.summary):
+        summary = unit.ledger.summary
+        for note in warnings_of(summary):
             warned[note.code].setdefault(unit.name, note.text)
-        if unit.summary["unchecked"]:
-            unchecked[unit.name] = " ".join(unit.summary["unchecked"])
+        if summary["unchecked"]:
+            unchecked[unit.name] = " ".join(summary["unchecked"])
 
     def told(what: str, texts: dict[str, str]) -> str:
         name, text = next(iter(texts.items()))
@@ -40,4 +40,4 @@ def _some(names: Collection[str], total: int) -> str:
         return f"All {total} fits have"
     if len(names) == 1:
         return f"1 of the {total} fits has"
-    return f"{len(names)} of the {total} fits ({listing(list(names))}) have"
+    return f"{len(names)} of the {total} fits ({listing(names, joint='and', width=None)}) have"

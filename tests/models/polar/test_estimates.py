@@ -102,12 +102,3 @@ def test_censored_volumes_have_no_effect_and_leave_the_errors_right():
     spoilt = summary(np.where(valid, series, np.complex64(1e6)), VOXELS, design)
     assert all(np.array_equal(found[name], spoilt[name]) for name in found)
     assert scores(found).std() == pytest.approx(1, abs=0.06)
-
-
-def test_the_nearest_autoregression_is_described():
-    series = 100 + 3 * noise(np.random.default_rng(4), 1600, 300, 0.2 + 0.6j)
-    found = summary(series, VOXELS, design_of(response(300)))
-    assert (found["rho_real"].mean(), found["rho_imag"].mean()) == pytest.approx(
-        (0.2, 0.6), abs=0.02
-    )
-    assert found["noise_variance"].mean() == pytest.approx(9, rel=0.04)

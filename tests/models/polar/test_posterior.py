@@ -96,7 +96,7 @@ def test_draws_are_those_behind_the_maps_and_chains_agree():
     maps = {name: values[traced, 0] for name, values in found.maps.items()}
     draws = {name: values.reshape(len(traced), -1) for name, values in found.draws.items()}
     assert found.draws["gamma"].shape == (len(traced), 1, 2, 4000)
-    assert (maps["rhat"] == 1).all()
+    assert not {"mcse", "converged", "rhat", "rho_real"} & maps.keys()
     assert (found.draws["beta_real"][:, :, 0] != found.draws["beta_real"][:, :, 1]).mean() > 0.3
     assert draws["gamma"].mean(axis=1) == pytest.approx(maps["probability"], abs=0.03)
     for name, unit in (("percent_change", ERROR), ("phase_change", ERROR / 100)):

@@ -28,8 +28,9 @@ def provenance(
     for name, texts in asked.record(["contrast"]).items():
         recorded[name] = [text for text in recorded.get(name, []) if text not in texts] + texts
     model, unused = CATALOGUE[settings.model], unused_options(settings.model)
-    attributes = {
+    attributes: dict[str, Any] = {
         "model": settings.model,
+        "posterior": "exact" if model.exact else "sampled",
         "seed": settings.seed,
         "settings": json.dumps({k: v for k, v in recorded.items() if k not in unused}),
         "inputs": json.dumps([sum((echo.names for echo in run.echoes), ()) for run in runs]),
