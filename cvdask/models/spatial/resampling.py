@@ -116,17 +116,26 @@ def resample(values: Array, scheme: Scheme, count: int, two_sided: bool) -> tupl
     drawn = scheme.draw(count)
     mix, fit = drawn.mix.astype(np.float32), drawn.fit.astype(np.float32)
     own, largest = np.empty(values.shape[:2]), np.zeros((len(_PROFILES), mix.shape[1]), np.float32)
+    # An unpooled rotation's t rises with its cosine, so only the largest need be turned into t.
+    by_cosine = isinstance(scheme, Rotations) and not scheme.pooling
     for at, peaks in enumerate(largest):
         samples = values[:, at].astype(np.float32)
         squares = np.vecdot(samples, samples)
+        if by_cosine:
+            samples /= np.sqrt(squares + f32(1e-20))[:, None]
         for first in range(0, len(peaks), _BLOCK):
             part = slice(first, first + _BLOCK)
             t = samples @ mix[:, part]
-            fitted = t if drawn.fit is drawn.mix else samples @ fit[:, part]
-            t = _studentised(t, fitted, squares, f32(drawn.fit_size), f32(scheme.pooling))
+            if not by_cosine:
+                fitted = t if drawn.fit is drawn.mix else samples @ fit[:, part]
+                t = _studentised(t, fitted, squares, f32(drawn.fit_size), f32(scheme.pooling))
             peaks[part] = np.maximum(t.max(axis=0), -t.min(axis=0) * two_sided)
             if not first:
                 own[:, at] = t[:, 0]
+    if by_cosine:
+        own, largest = (
+            c / np.sqrt(np.maximum(1 - c * c, 1e-6)) for c in (own, largest.astype(float))
+        )
     return own * drawn.scale[0], largest * drawn.scale
 
 
