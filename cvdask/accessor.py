@@ -13,12 +13,13 @@ if TYPE_CHECKING:
     from collections.abc import Sequence
 
     import nibabel as nib
+    import pandas as pd
     import xarray as xr
     from matplotlib.figure import Figure
 
 
 class MapsAccessor:
-    """Images and figures of maps: a subject's or a group's, whole, cropped or selected from."""
+    """Images, tables and figures of a subject's or a group's maps, whole or selected from."""
 
     def __init__(self, maps: xr.Dataset) -> None:
         self._maps = maps
@@ -54,6 +55,40 @@ class MapsAccessor:
 
         stacked = not isinstance(condition, str | None)
         return image_of(with_conditions(self._maps, condition), _stored(variable), stacked, fill)
+
+    def clusters(self) -> pd.DataFrame:
+        """The active clusters of all conditions, as in `clusters.tsv`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each cluster, the largest of each condition first.
+
+        Examples
+        --------
+        >>> maps.cvdask.clusters()["cluster"].tolist()[:2]
+        [1, 2]
+        """
+        from cvdask.diagnostics.peaks import cluster_table, clusters_in
+
+        return cluster_table(*clusters_in(self._maps))
+
+    def peaks(self) -> pd.DataFrame:
+        """The local maxima of the active clusters, 8 mm apart or more, as in `peaks.tsv`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each, with its MNI coordinates and anatomical name where those are known.
+
+        Examples
+        --------
+        >>> maps.cvdask.peaks().columns[:3].tolist()
+        ['condition', 'cluster', 'p_fwe']
+        """
+        from cvdask.diagnostics.peaks import clusters_in, peak_table
+
+        return peak_table(*clusters_in(self._maps))
 
     def plot(
         self,

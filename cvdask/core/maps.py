@@ -10,7 +10,8 @@ from cvdask.core.catalogue import VARIABLES
 from cvdask.core.masked import MaskedImages, as_opened
 from cvdask.core.parcellation import Parcellation
 from cvdask.core.paths import file_labels
-from cvdask.core.records import Array, Columns, Grid
+from cvdask.core.records import MNI_CODE, Array, Columns, Grid
+from cvdask.core.resampling import world_points
 from cvdask.core.variables import RESPONSES
 
 SPACE = ("x", "y", "z")
@@ -114,6 +115,21 @@ def with_design_coordinates(maps: xr.Dataset, **columns: Sequence[Any]) -> xr.Da
     }
     about = {name: {"long_name": meanings[name], "units": "1"} for name in columns}
     return maps.assign_coords({k: ("condition", list(v), about[k]) for k, v in columns.items()})
+
+
+def with_mni(maps: xr.Dataset, places: Array) -> xr.Dataset:
+    """The maps with each voxel's (x, y, z, 3) place in MNI space as coordinates."""
+    for number, axis in enumerate(SPACE):
+        about = {"long_name": f"MNI {axis}", "units": "mm"}
+        maps = maps.assign_coords({f"mni_{axis}": (SPACE, places[..., number], about)})
+    return maps
+
+
+def mni_of(maps: xr.Dataset) -> Array | None:
+    """(x, y, z, 3) each voxel's place in MNI space; None if that is not known."""
+    if "mni_x" in maps.coords:
+        return np.stack([maps[f"mni_{axis}"].transpose(*SPACE).values for axis in SPACE], axis=-1)
+    return world_points(grid_of(maps)) if maps.attrs["space_code"] == MNI_CODE else None
 
 
 def event_scales(maps: xr.Dataset) -> Array:

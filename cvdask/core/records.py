@@ -47,6 +47,10 @@ def join_columns(pieces: Sequence[Columns]) -> Columns:
     return {name: np.concatenate([piece[name] for piece in pieces]) for name in names}
 
 
+MNI_CODE = 4
+"""NIfTI's code for the space of an MNI 152 template."""
+
+
 @dataclass(frozen=True, eq=False)
 class Grid:
     """The input's voxel grid, in the file's own voxel order."""

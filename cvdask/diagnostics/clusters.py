@@ -8,6 +8,7 @@ from scipy import ndimage
 from cvdask.core.maps import connected
 from cvdask.core.records import Array
 from cvdask.diagnostics.mapped import Mapped
+from cvdask.preprocess.template import region_names
 
 KINDS = ("magnitude_up", "magnitude_down", "phase")
 
@@ -107,6 +108,16 @@ def _mean(members: Array, values: Array) -> Array:
     return np.bincount(members, values) / np.bincount(members)
 
 
+def place_columns(mapped: Mapped, rows: Array) -> dict[str, Array]:
+    """These voxels' MNI coordinates and anatomical names, for a table."""
+    where = tuple(mapped.parcels.voxels[rows].T)
+    places = np.full((len(rows), 3), np.nan) if mapped.mni is None else mapped.mni[where]
+    columns = {
+        f"mni_{axis}": v.astype(float).round(1) for axis, v in zip("xyz", places.T, strict=True)
+    }
+    return columns | {"region": np.array(region_names(places), dtype=object)}
+
+
 def describe(mapped: Mapped, condition: int, numbers: Array, peaks: Array) -> Clusters:
     """Clusters that have been found, with their table."""
     columns, grid, active = mapped.columns, mapped.grid, numbers >= 0
@@ -140,5 +151,6 @@ def describe(mapped: Mapped, condition: int, numbers: Array, peaks: Array) -> Cl
         if "active_alone" in columns
         else absent,
         "event_scale": np.full(len(peaks), mapped.event_scale[condition]),
+        **place_columns(mapped, peaks),
     }
     return Clusters(numbers, peaks, table)

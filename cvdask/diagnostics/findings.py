@@ -100,7 +100,7 @@ def _with_common(mapped: Mapped, own: list[Finding]) -> list[Finding]:
         for note in stored_notes(mapped.attributes)
         if note.is_warning and note.code != "unconverged"
     ]
-    own = [*own, *_family_wise(mapped)]
+    own = [*own, *_family_wise(mapped), *_registration(mapped)]
     findings = [*own, *_convergence(mapped), *_extent(mapped), *_echoes(mapped), *stored]
     return sorted(
         findings, key=lambda finding: ("warn", "skip", "pass", "info").index(finding.level)
@@ -364,6 +364,12 @@ def _censor_advice(design: Design, volumes: Array) -> str:
     if len(volumes) > MOST_NAMED:
         which = f"the first {MOST_NAMED}"
     return f"--censor {','.join(names)} leaves {which} out."
+
+
+def _registration(mapped: Mapped) -> Iterator[Finding]:
+    for note in stored_notes(mapped.attributes):
+        if note.code in ("registered", "no-mni"):
+            yield Finding("template", "pass" if note.code == "registered" else "info", note.text)
 
 
 def _extent(mapped: Mapped) -> Iterator[Finding]:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cvdask.core.catalogue import CATALOGUE
-from cvdask.core.maps import event_scales, grid_of
+from cvdask.core.maps import event_scales, grid_of, mni_of
 from cvdask.core.masked import columns_of
 from cvdask.core.parcellation import Parcellation
 from cvdask.core.records import Array, Columns, Design, Grid
@@ -46,6 +46,8 @@ class Mapped:
     """(condition,) what the pages multiply sizes by, to show those for one typical event."""
     phase_tie: Array | None = field(default=None, kw_only=True)
     """(condition,) the strength of the phase's tie to the magnitude, if the model learns one."""
+    mni: Array | None = field(default=None, kw_only=True)
+    """(x, y, z, 3) each voxel's place in MNI space, if it is known."""
 
     @cached_property
     def parcels(self) -> Parcellation:
@@ -66,6 +68,11 @@ class Mapped:
     def is_complex(self) -> bool:
         """Whether the fit used the phase."""
         return self.attributes.get("data") == "complex"
+
+    @property
+    def registration(self) -> dict[str, Any]:
+        """The record of a subject's registration to the template; empty for other maps."""
+        return json.loads(self.attributes.get("registration", "{}"))
 
     @property
     def is_exact(self) -> bool:
@@ -164,6 +171,7 @@ def maps_in_mask(maps: xr.Dataset, label: str) -> dict[str, Any]:
         },
         "attributes": dict(maps.attrs),
         "label": label,
+        "mni": mni_of(maps),
         "event_scale": event_scales(maps),
         "phase_tie": maps["phase_tie"].values if "phase_tie" in maps.coords else None,
     }

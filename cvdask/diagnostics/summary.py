@@ -1,5 +1,6 @@
 """The few figures by which one fit is compared with others."""
 
+import json
 from typing import Any
 
 import numpy as np
@@ -57,6 +58,7 @@ def summarise(
         "censored": float(1 - design.valid.mean()),
         "unconverged": len(attributes["unconverged_parcels"]) if is_sampled else None,
         "null_check": null,
+        "template_match": json.loads(attributes.get("registration", "{}")).get("match"),
         "warnings": [text for _, text in warnings],
         "warning_codes": [code for code, _ in warnings],
         "unchecked": unchecked,

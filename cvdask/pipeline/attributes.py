@@ -36,6 +36,7 @@ def provenance(
         "inputs": json.dumps([sum((echo.names for echo in run.echoes), ()) for run in runs]),
         "versions": versions(),
         **note_attributes(notes),
+        "registration": json.dumps(contents.registration),
         "series_identity": store.identity,
         "reference_volume": int(contents.design.valid.argmax()),
     }

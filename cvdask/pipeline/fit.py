@@ -18,6 +18,7 @@ from cvdask.core.maps import (
     complete,
     declare_active,
     with_design_coordinates,
+    with_mni,
 )
 from cvdask.core.masked import active_counts, columns_of
 from cvdask.core.notes import Notes, stored_notes
@@ -192,6 +193,8 @@ def fit_store(
     learned = fitter.graph.learned_attributes()
     ties = learned.pop("phase_tie", None)
     maps = build_maps(columns, names, parcels, contents.series.grid, learned | attributes)
+    if "mni" in contents.quality:
+        maps = with_mni(maps, contents.quality["mni"])
     if ties is not None:
         known = earlier.maps["phase_tie"].to_series().to_dict() if earlier else {}
         known |= dict(zip(new.contrasts, ties, strict=True))

@@ -7,17 +7,35 @@ import xarray as xr
 
 from cvdask.core.catalogue import VARIABLES
 from cvdask.core.errors import InputError
-from cvdask.core.maps import SPACE, build_maps, grid_of
+from cvdask.core.maps import SPACE, build_maps, grid_of, mni_of
 from cvdask.core.parcellation import Parcellation
 from cvdask.core.records import Array, Grid
-from cvdask.io.spaces.chain import TransformChain
+from cvdask.core.resampling import invert, world_points
+from cvdask.io.spaces.chain import DISTORTION, NORMALISATION, Step, TransformChain
+from cvdask.io.spaces.names import Space
+from cvdask.preprocess import template
 
 _LEAST_KEPT = 0.4
 """The share of the head's volume that must arrive. A template may be smaller than the head."""
 
 
+class RegisteredChain(TransformChain):
+    """The way to the template by the maps' own MNI coordinates, with no file."""
+
+    @classmethod
+    def to(cls, space: Space) -> "RegisteredChain":
+        """To the template, at the resolution of `space`."""
+        steps = [
+            Step(DISTORTION, False, "cvdask has none of its own"),
+            Step(NORMALISATION, True, "cvdask's registration of the mean image"),
+        ]
+        return cls(Space(template.SPACE, res=space.res), steps=steps)
+
+
 def source_points(maps: xr.Dataset, chain: TransformChain, target: Grid) -> Array:
     """(x, y, z, 3) where in the maps' world each voxel of `target` lies."""
+    if isinstance(chain, RegisteredChain) and (places := mni_of(maps)) is not None:
+        return invert(places, grid_of(maps), world_points(target))
     volume = maps.attrs["reference_volume"]
     return chain.source_points(target, grid_of(maps), volume, maps["mean_image"].values)
 

@@ -65,7 +65,7 @@ STAGES = {
     "trials": Stage("trials:trials_stage", ("ingest",), (), _TRIALS),
     "diagnose": Stage("diagnose:diagnose_stage", ("fit",), (), ("diagnostics.zarr",)),
     "report": Stage("report:report_stage", (*MAPS, "diagnose"), (),
-                    ("report.html", "clusters.tsv"), is_task=True),
+                    ("report.html", "clusters.tsv", "peaks.tsv"), is_task=True),
     "resample": Stage(None, ("fit",), (), (), is_task=True),
 }
 """In the order in which they run. `resample` has a record for each space, named after it."""

@@ -27,6 +27,7 @@ from cvdask.io.publish import staged
 from cvdask.io.scratch import scratch_folder, work_folder
 from cvdask.io.store.maps import read_attributes
 from cvdask.io.store.series import Store, open_store
+from cvdask.pipeline.atlas import names_file
 from cvdask.pipeline.design import design_for
 from cvdask.pipeline.export import export_maps
 from cvdask.pipeline.fit import Choose, Fit, fit_stage, fit_store
@@ -96,10 +97,15 @@ def fit_asks(
 ) -> dict[str, Ask]:
     """The fit, and any region table. `regressors` is the hash of a design that isn't stored."""
     stages = {"regions": regions_stage} if settings.regions is not None else {}
-    return {
+    asks = {
         name: ask_for(name, settings, *reads, run=partial(run, choose), regressors=regressors)
         for name, run in (stages | {"fit": fit_stage}).items()
     }
+    if names := names_file(settings.regions):
+        asks["regions"] = replace(
+            asks["regions"], inputs={**(asks["regions"].inputs or {}), "names": names}
+        )
+    return asks
 
 
 def run(

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from cvdask.core.notes import Notes
 from cvdask.core.records import Array
 
 _NOISE_TSNR = 4.0  # The magnitude of pure noise has a mean of 1.9 standard deviations.
@@ -41,15 +40,6 @@ def moments(volumes: Iterable[Array]) -> tuple[Array, Array]:
     return mean, np.sqrt(np.maximum(squares / np.maximum(count, 1) - mean**2, 0))
 
 
-def compute_mask(mean: Array, sd: Array, notes: Notes) -> Array:
-    """The mask of `find_object`, with a note of how it was found."""
-    mask, how = find_object(mean, sd)
-    notes.say(
-        "computed-mask", f"The computed mask has {mask.sum():,} of {mask.size:,} voxels, {how}."
-    )
-    return mask
-
-
 def find_object(mean: Array, sd: Array) -> tuple[Array, str]:
     """The object in an (x, y, z) image, from its magnitude's temporal mean and SD.
 
@@ -66,6 +56,12 @@ def find_object(mean: Array, sd: Array) -> tuple[Array, str]:
     if stripped:
         return _filled(held), "as the image is masked already"
     return np.ones(mean.shape, bool), "as the image has no background"
+
+
+def bright_object(mean: Array) -> Array:
+    """The solid bright part of an image of a head, less its ghosts and most of its scalp."""
+    bright = _brighter_class(mean.ravel()).reshape(mean.shape)
+    return _filled(_thick(mean > 0.3 * np.median(mean[bright]))) if bright.any() else bright
 
 
 def survey(series: Array, valid: Array) -> Survey:

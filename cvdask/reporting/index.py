@@ -58,6 +58,7 @@ MEASURES = (
     Measure("Censored (%)", ".0f", lambda s: 100 * s["censored"], (1,), 10, 0),
     Measure(_NULL_CHECK, ",.0f", lambda s: max(s["null_check"] or [None]), (1,), 10, 1),
     Measure("Unconverged", ",.0f", lambda s: s["unconverged"], (1,), 0.5, 0),
+    Measure("Template match", ".2f", lambda s: s.get("template_match"), (-1,), 0.08, 0),
     Measure("Mask voxels", ",.0f", lambda s: s["voxels"], (-1, 1), 0, 0.25),
 )
 # fmt: on

@@ -25,6 +25,9 @@ REFERENCES = {
     "preprocessing pipeline for functional MRI. Nature Methods 16, 111–116.",
     "Flegal et al., 2008": "Flegal JM, Haran M, Jones GL (2008). Markov chain Monte Carlo: can we "
     "trust the third significant figure? Statistical Science 23(2), 250–260.",
+    "Fonov et al., 2011": "Fonov V, Evans AC, Botteron K, Almli CR, McKinstry RC, Collins DL "
+    "(2011). Unbiased average age-appropriate atlases for pediatric studies. NeuroImage 54(1), "
+    "313–327.",
     "Friston et al., 1998": "Friston KJ, Fletcher P, Josephs O, Holmes A, Rugg MD, Turner R "
     "(1998). Event-related fMRI: characterizing differential responses. NeuroImage 7(1), 30–40.",
     "Glover, 1999": "Glover GH (1999). Deconvolution of impulse response in event-related BOLD "
@@ -33,12 +36,21 @@ REFERENCES = {
     "Differentiating BOLD and non-BOLD signals in fMRI time series using multi-echo EPI. "
     "NeuroImage 60(3), 1759–1770.",
     "Langsrud, 2005": "Langsrud Ø (2005). Rotation tests. Statistics and Computing 15(1), 53–60.",
+    "Lowekamp et al., 2013": "Lowekamp BC, Chen DT, Ibáñez L, Blezek D (2013). The design of "
+    "SimpleITK. Frontiers in Neuroinformatics 7, 45.",
     "Newton et al., 2004": "Newton MA, Noueiry A, Sarkar D, Ahlquist P (2004). Detecting "
     "differential gene expression with a semiparametric hierarchical mixture method. "
     "Biostatistics 5(2), 155–176.",
     "Rocklin, 2015": "Rocklin M (2015). Dask: parallel computation with blocked algorithms and "
     "task scheduling. Proceedings of the 14th Python in Science Conference.",
+    "Tzourio-Mazoyer et al., 2002": "Tzourio-Mazoyer N, Landeau B, Papathanassiou D, et al. "
+    "(2002). Automated anatomical labeling of activations in SPM using a macroscopic anatomical "
+    "parcellation of the MNI MRI single-subject brain. NeuroImage 15(1), 273–289.",
 } | {short: full for model in CATALOGUE.values() for short, full in model.references.items()}
+_TEMPLATE = (
+    "the symmetric ICBM 152 template of 2009 (Fonov et al., 2011) with SimpleITK "
+    "(Lowekamp et al., 2013)"
+)
 _HRFS = {
     "glover": "a double-gamma response function (Glover, 1999)",
     "learned": "a double-gamma response function (Glover, 1999)",
@@ -51,7 +63,16 @@ def paragraph(subject: SubjectMaps, checks: Diagnostics | None) -> str:
     """What was done, from what is stored alone."""
     data = _data(subject, checks.quality if checks else None)
     null = _null_check(checks.null_check) if checks else ()
-    return " ".join([*data, *_design(subject), *_model(subject), *_inference(subject), *null])
+    return " ".join(
+        [
+            *data,
+            *_template(subject),
+            *_design(subject),
+            *_model(subject),
+            *_inference(subject),
+            *null,
+        ]
+    )
 
 
 def group_paragraph(mapped: Mapped, design: Mapping[str, Any]) -> str:
@@ -84,10 +105,27 @@ def space_paragraph(mapped: Mapped) -> str:
 
 def _resampling(mapped: Mapped, method: str) -> Iterator[str]:
     if "resampling" in mapped.attributes:
+        about, means = (
+            mapped.attributes,
+            "transforms in the form that fMRIPrep saves (Esteban et al., 2019)",
+        )
+        if about.get("resampled_by") == "registration":
+            means = f"a registration of each mean image to {_TEMPLATE}"
         yield (
-            f"Maps were fitted on each series' own grid, and moved to the space "
-            f"{mapped.attributes['space']} in one resampling, by {method}, with transforms in the "
-            f"form that fMRIPrep saves (Esteban et al., 2019). {mapped.attributes['resampling']}"
+            f"Maps were fitted on each series' own grid, and moved to the space {about['space']} "
+            f"in one resampling, by {method}, with {means}. {about['resampling']}"
+        )
+
+
+def _template(subject: SubjectMaps) -> Iterator[str]:
+    found = subject.registration
+    if subject.mni is not None and found and not found["is_declared"]:
+        is_masked = "brain-mask" in subject.attributes["note_codes"]
+        yield (
+            f"The mean image was corrected for coil bias and registered to {_TEMPLATE}, by an "
+            f"affine transform{' and a smooth warp' * found['is_warped']}, which gave the MNI "
+            f"coordinates{' and the brain mask' * is_masked}. cvdask did not correct "
+            "susceptibility distortion."
         )
 
 
@@ -230,6 +268,8 @@ def _inference(mapped: Mapped) -> Iterator[str]:
     yield f"Voxels were declared active at {mapped.rule}{cited}."
     if "p_fwe" in mapped.columns:
         yield _family_wise(mapped)
+    if mapped.mni is not None:
+        yield "Peaks were named from the AAL atlas (Tzourio-Mazoyer et al., 2002)."
 
 
 def _family_wise(mapped: Mapped) -> str:

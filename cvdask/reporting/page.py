@@ -12,9 +12,10 @@ from cvdask.core.records import Array, Columns, Grid
 from cvdask.core.words import count, quoted
 from cvdask.diagnostics.clusters import Clusters, phase_patches
 from cvdask.diagnostics.mapped import Mapped, SubjectMaps
+from cvdask.diagnostics.peaks import cluster_table, peak_table
+from cvdask.io.tables.writer import write_rows
 from cvdask.reporting import methods, volumes
 from cvdask.reporting.rendering import render
-from cvdask.reporting.table import write_table
 
 MOST_BYTES = 9_500_000
 MOST_ROWS, MOST_ROWS_IN_ALL = 12, 1000
@@ -37,6 +38,8 @@ TITLES = {
     "phase-lost": ("Lost with the phase", "phase"),
     "subject-checks": ("The subjects' checks", "quality"),
     "echo-independent": ("Motion or inflow?", "echoes"),
+    "template": ("MNI space", "template"),
+    "outside-template": ("Brain mask", "template"),
     "motion": ("Motion", "motion"),
     "spikes": ("Spikes", "noise"),
     "noisy-phase": ("Phase", "noise"),
@@ -64,7 +67,7 @@ def write_page(
     anatomy: tuple[Array, Grid] | None = None,
     **values: Any,
 ) -> None:
-    """Write the page and the TSV. `order` ranks the conditions, and the first is opened.
+    """Write the page and the two tables. `order` ranks the conditions, and the first is opened.
 
     `quality` holds the (voxel,) images of the template's own panels, and `values` the rest.
     The maps lie over `anatomy`, an image in their space, or else over the mean image.
@@ -86,13 +89,15 @@ def write_page(
         conditions=conditions,
         kinds=KINDS,
         titles=TITLES,
+        peaks_name=layout.name("peaks.tsv"),
         table_name=layout.name("clusters.tsv"),
         paragraph=paragraph,
         references=methods.references(paragraph),
         **values,
     )
     room = MOST_BYTES - len(page(volumes=viewer))
-    write_table(layout.path("clusters.tsv"), mapped.conditions, clusters)
+    write_rows(layout.path("clusters.tsv"), cluster_table(mapped, clusters))
+    write_rows(layout.path("peaks.tsv"), peak_table(mapped, clusters))
     layout.report.write_bytes(page(volumes=viewer | packer.conditions(order, room)))
 
 

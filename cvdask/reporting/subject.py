@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from cvdask.core.notes import stored_notes
 from cvdask.core.paths import ResultPaths
 from cvdask.diagnostics.clusters import describe, find_clusters
 from cvdask.diagnostics.findings import judge_unchecked
@@ -12,13 +13,16 @@ from cvdask.diagnostics.mapped import SubjectMaps
 from cvdask.diagnostics.results import Diagnostics
 from cvdask.diagnostics.summary import summarise
 from cvdask.reporting import figures, methods, response
+from cvdask.reporting.outline import outline_images
 from cvdask.reporting.page import write_page
+
+_OF_ANATOMY = ("registered", "in-mni", "no-mni", "brain-mask", "outside-template", "study-mask")
 
 
 def write_subject_page(
     layout: ResultPaths, subject: SubjectMaps, checks: Diagnostics | None, arguments: list[str]
 ) -> None:
-    """Write the page and the TSV. `arguments` are the flags that repeat the run."""
+    """Write the page and its tables. `arguments` are the flags that repeat the run."""
     if checks is None:
         clusters = [find_clusters(subject, k) for k in range(len(subject.conditions))]
         values: dict[str, Any] = {"quality": {}, "findings": judge_unchecked(subject)}
@@ -40,6 +44,10 @@ def write_subject_page(
         clusters,
         order=subject.order,
         checks=checks,
+        outlines=[] if subject.mni is None else outline_images(subject),
+        anatomy_notes=[
+            note for note in stored_notes(subject.attributes) if note.code in _OF_ANATOMY
+        ],
         paragraph=methods.paragraph(subject, checks),
         formulas=[methods.formula(subject.design, name) for name in subject.conditions],
         sided=[figures.has_sides(subject.design, name) for name in subject.conditions],

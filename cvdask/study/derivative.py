@@ -28,6 +28,7 @@ _IGNORED = (
         "*.html",
         "*.png",
         "*_clusters.tsv",
+        "*_peaks.tsv",
         "*_statmap.*",
     ),
     *(

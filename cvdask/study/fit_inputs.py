@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,8 +13,10 @@ from cvdask.io.bids.sidecars import own_sidecar, read_sidecar
 from cvdask.io.bids.subject import Unit
 from cvdask.io.provenance import Input, digest
 from cvdask.pipeline.stages import inputs_of
+from cvdask.study.spaces import Derivatives
 
 _SELECTING = ("echo", "space", "desc", "pool", "exclude", "raw", "derivatives", "bids_filter_file")
+BRAIN_MASK = "brain mask"
 _LABELS = ("mask", "parcels", "regions", "hrf")
 
 
@@ -48,9 +50,14 @@ def label_files(settings: Settings) -> dict[str, Path]:
     return {name: path for name, path in found.items() if isinstance(path, Path)}
 
 
-def study_inputs(unit: Unit, confound_columns: Iterable[str]) -> dict[str, Input]:
-    """What the study holds of a unit: its files, and what their sidecars say."""
-    return {**input_files(unit), "A sidecar": _sidecar_digest(unit, confound_columns)}
+def study_inputs(
+    unit: Unit, options: Mapping[str, Any], derivatives: Derivatives
+) -> dict[str, Input]:
+    """What the study holds of a unit, given the ingest's options: files, and what sidecars say."""
+    found: dict[str, Input] = dict(input_files(unit))
+    if options.get("mask") is None and (mask := derivatives.brain_mask(unit.runs[0].image)):
+        found[BRAIN_MASK] = mask
+    return found | {"A sidecar": _sidecar_digest(unit, options.get("confound_columns", ()))}
 
 
 def input_files(unit: Unit) -> dict[str, Path]:

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from cvdask.core.errors import InputError
 from cvdask.core.notes import Note, Notes, note_attributes, stored_notes
-from cvdask.core.paths import MASK, PARCELS, ResultPaths, sidecar_of
+from cvdask.core.paths import ResultPaths, sidecar_of
 from cvdask.core.records import Grid
 from cvdask.diagnostics.summary import Summary
 from cvdask.io.bids.files import parse_name, without
@@ -19,16 +19,17 @@ from cvdask.io.nifti.grids import read_volume
 from cvdask.io.provenance import Ledger, digest
 from cvdask.io.spaces.chain import TransformChain, describe_steps
 from cvdask.io.spaces.names import Space
-from cvdask.io.spaces.targets import enclosing_grid, find_anatomy, template_grid
+from cvdask.io.spaces.targets import enclosing_grid, find_anatomy, mni_grid, template_grid
 from cvdask.io.store.maps import read_maps
 from cvdask.io.text import read_json, write_json
 from cvdask.pipeline.export import export_maps
-from cvdask.pipeline.resample import check_coverage, resample_maps, source_points
+from cvdask.pipeline.resample import RegisteredChain, check_coverage, resample_maps, source_points
 from cvdask.pipeline.stages import Ask
 from cvdask.pipeline.work import Facts, Work
 from cvdask.study.spaces import Derivatives, Source, by_name, resampling_attributes
 
 _SIDECAR = "resampling.json"
+_TEMPLATE = "https://www.bic.mni.mcgill.ca/ServicesAtlases/ICBM152NLin2009"
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,8 +39,8 @@ class Resampling:
     layout: ResultPaths
     chain: TransformChain
     grid: Grid
-    reference: Path
-    """The file that gives the grid, or else the last transform."""
+    reference: Path | None
+    """The file that gives the grid, or else any last transform."""
     anatomy: Path | None
     notes: list[Note]
     request: dict[str, str | None]
@@ -54,7 +55,7 @@ class Resampling:
         """Its stage. A page that it has is kept current, and shows the subject's checks."""
         old = ledger.stages.get(self.name)
         summary = ledger.summary if report or (old and old.options.get("page")) else None
-        inputs = by_name([*self.chain.files, self.reference, *filter(None, [self.anatomy])])
+        inputs = by_name([*self.chain.files, *filter(None, [self.reference, self.anatomy])])
         inputs |= {"A check of the subject": digest(summary)} if summary else {}
         return Ask({"page": bool(summary)}, inputs, run=partial(self._write, summary))
 
@@ -65,14 +66,17 @@ class Resampling:
         fitted, steps = read_maps(source.maps).load(), list(map(asdict, self.chain.steps))
         maps = resample_maps(fitted, source_points(fitted, self.chain, self.grid), self.grid)
         check_coverage(fitted, maps["parcel"].values >= 0, self.grid, source.entities)
-        export_maps(maps, out)
-        for ending in (MASK, PARCELS):  # What they would inherit is for the series' own grid.
-            write_json(sidecar_of(out.path(ending)), {"SpatialReference": self.reference.as_uri()})
+        maps = maps.assign_attrs(resampling_attributes([self.chain]))
+        placed = {"SpatialReference": self.reference.as_uri() if self.reference else _TEMPLATE}
+        if self.chain.space.res:
+            placed["Resolution"] = " x ".join(f"{edge:g}" for edge in self.grid.voxel_size) + " mm"
+        for image in export_maps(maps, out):
+            write_json(sidecar_of(image), read_json(sidecar_of(image)) | placed)
         if summary:
             from cvdask.reporting.space import write_space_page
 
             added = note_attributes([*stored_notes(maps.attrs), *notes])
-            maps = maps.assign_attrs(added | resampling_attributes([self.chain]))
+            maps = maps.assign_attrs(added)
             anatomy = read_volume(self.anatomy, "anatomical") if self.anatomy else None
             write_space_page(out, maps, source, steps, summary, anatomy)
         about = {"format_version": 2, "source": source.entities, "steps": steps}
@@ -85,19 +89,24 @@ def plan_resamplings(
 ) -> Iterator[Resampling]:
     """One for each space that the maps are not in already."""
     for space in spaces:
-        run, chain = derivatives.find(source, space)
-        if not chain.transforms:
+        run, chain = derivatives.route(source, space)
+        is_own = isinstance(chain, RegisteredChain)
+        if not (is_own or chain.transforms):
             continue
         own = without(parse_name(layout.maps.name)[0], ("space", "cohort", "res", "den"))
         there = ResultPaths(layout.folder, unit_name(own | chain.space.entities))
         _refuse_others(there, layout)
-        grid, reference = template_grid(run, chain, source.grid) or (
-            enclosing_grid([chain], [source.grid]),
-            chain.transforms[-1],
-        )
+        reference = anatomy = None
+        if is_own:
+            grid = mni_grid(chain.space, source.grid)
+        else:
+            found, anatomy = template_grid(run, chain, source.grid), find_anatomy(run, chain)
+            grid, reference = found or (
+                enclosing_grid([chain], [source.grid]),
+                chain.transforms[-1],
+            )
         text = f"The maps go to the space {chain.space}. {describe_steps([chain])}"
         notes = [Note("resampled", text), *chain.warnings]
-        anatomy = find_anatomy(run, chain)
         request = {"space": str(space), "derivatives": derivatives.named}
         yield Resampling(there, chain, grid, reference, anatomy, notes, request)
 

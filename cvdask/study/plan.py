@@ -52,7 +52,7 @@ class Item:
 
     def job(self, settings: Settings, ledger: Ledger) -> Job:
         """From its files to its report."""
-        return unit_job(self.unit, self.layout, settings, ledger)
+        return unit_job(self.unit, self.layout, settings, ledger, self.derivatives)
 
     def resamplings(self, source: Source) -> list[Resampling]:
         """One for each output space that the maps are not in already."""

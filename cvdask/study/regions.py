@@ -17,7 +17,10 @@ def by_atlas(units: Sequence[Status]) -> list[list[Status]]:
     found = defaultdict(list)
     for unit in units:
         if (table := extra_status(unit, "regions").get("regions")) and table.state == DONE:
-            found[unit.ledger.stages["regions"].contents["--regions"]].append(unit)
+            found[
+                unit.ledger.stages["regions"].contents["--regions"],
+                "names" in unit.ledger.stages["regions"].inputs,
+            ].append(unit)
 
     def rank(alike: list[Status]) -> tuple[int, float]:
         return len(alike), max(unit.layout.path(REGIONS).stat().st_mtime for unit in alike)

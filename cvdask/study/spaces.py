@@ -1,13 +1,15 @@
 """Where a study's transforms are, and each subject's way to a space."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from cvdask.core.errors import InputError
 from cvdask.core.notes import Note, Notes
 from cvdask.core.records import Grid, Series
 from cvdask.io.bids.files import derivative_folders, parse_name
@@ -17,8 +19,13 @@ from cvdask.io.nifti.files import open_image
 from cvdask.io.provenance import Input, Ledger
 from cvdask.io.spaces.chain import TransformChain, describe_steps, find_chain
 from cvdask.io.spaces.names import Space
-from cvdask.io.spaces.search import RunFiles
+from cvdask.io.spaces.search import RunFiles, is_shared, is_transform
+from cvdask.pipeline.resample import RegisteredChain
+from cvdask.preprocess.normalisation import unfit_for_template
+from cvdask.preprocess.template import is_mni
 from cvdask.study.derivative import source_of
+
+_USUAL = "MNI152NLin2009cAsym"
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,19 +35,23 @@ class Source:
     name: str
     series: Path
     grid: Grid
+    unregistered: str = ""
+    """Why it has no MNI coordinates of its own, if that is known."""
 
     @classmethod
     def planned(cls, unit: Unit) -> "Source":
         """Before the fit."""
         series = unit.runs[0].image
-        return cls(unit.name, series, grids.grid_of(*open_image(series, "series")))
+        grid = grids.grid_of(*open_image(series, "series"))
+        return cls(unit.name, series, grid, unfit_for_template(grid))
 
     @classmethod
     def fitted(cls, name: str, ledger: Ledger, bids_dir: Path) -> "Source":
         """After the fit, which may have left runs out. The study may have moved since."""
         facts = ledger.stages["ingest"].facts
         shape, affine, *codes = facts["grid"]
-        return cls(name, bids_dir / facts["series"], Grid(tuple(shape), np.array(affine), *codes))
+        grid = Grid(tuple(shape), np.array(affine), *codes)
+        return cls(name, bids_dir / facts["series"], grid, facts["registration"]["why"])
 
     @staticmethod
     def facts(series: Series) -> dict[str, Any]:
@@ -82,10 +93,45 @@ class Derivatives:
         run = RunFiles.of(source.series, self.folders)
         return run, find_chain(run, source.grid, space)
 
+    def route(self, source: Source, space: Space) -> tuple[RunFiles, TransformChain]:
+        """The same, or for an MNI space that no transform leads to, the source's registration."""
+        if not is_mni(space.name):
+            return self.find(source, space)
+        for name in self.mni_spaces(source):
+            if space.name in (name, "MNI"):
+                return self.find(source, replace(space, name=name))
+        if source.unregistered:
+            raise InputError(
+                f"No transform takes {source.name} to the space {space}, and cvdask could not "
+                f"register it: {source.unregistered}. Give --derivatives, fMRIPrep's folder."
+            )
+        return RunFiles.of(source.series, self.folders), RegisteredChain.to(space)
+
+    def mni_spaces(self, source: Source) -> list[str]:
+        """The MNI templates that the source is in or has transforms to, the usual one first."""
+        files = chain.from_iterable(RunFiles.of(source.series, self.folders).folders.values())
+        names = {Space.of(f.entities, "to").name for f in files if is_transform(f)}
+        names = set(filter(is_mni, {*names, source.space.name}))
+        return sorted(names, key=lambda k: (k != source.space.name, k != _USUAL, k))
+
+    def brain_mask(self, series: Path) -> Path | None:
+        """fMRIPrep's mask of this run, in the series' space."""
+        run = RunFiles.of(series, self.folders)
+        place = Space.of(run.series.entities)
+        for _, files in run.everywhere(
+            next((f for f in run.folders if f in series.parents[1:4]), None)
+        ):
+            masks = [f for f in files if (f.suffix, f.entities.get("desc")) == ("mask", "brain")]
+            masks = [f for f in masks if f.is_image and not is_shared(f) and f.path.exists()]
+            for file in run.closest(f for f in masks if Space.of(f.entities) == place):
+                return file.path
+        return None
+
 
 def resampling_attributes(chains: Sequence[TransformChain]) -> dict[str, str]:
     """What resampled maps record of it, for their page and their methods text."""
-    return {"space": str(chains[0].space), "resampling": describe_steps(chains)}
+    by = "registration" if isinstance(chains[0], RegisteredChain) else "transforms"
+    return {"space": str(chains[0].space), "resampling": describe_steps(chains), "resampled_by": by}
 
 
 def by_name(paths: Iterable[Path]) -> dict[str, Input]:

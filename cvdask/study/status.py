@@ -112,7 +112,8 @@ def _fault(unit: Status, units_of: _UnitsOf) -> str | None:
         found = units_of(unit.entities["sub"], json.dumps(unit.ledger.request | model))
         if (now := found.get(unit.name)) is None or now.problem:
             return str(now.problem) if now else _gone(unit.bids_dir)
-        inputs["ingest"] = study_inputs(now, ingest.options.get("confound_columns", ()))
+        derivatives = Derivatives(unit.bids_dir, unit.ledger.request.get("derivatives"))
+        inputs["ingest"] = study_inputs(now, ingest.options, derivatives)
         inputs["ingest"] |= {k: v for k, v in ingest.sources.items() if k.startswith("--")}
     if not fit.contents.items() <= ingest.contents.items():
         return "It was fitted with other tables than the study's."
@@ -156,7 +157,9 @@ def _inputs_now(unit: Status, name: str, record: Record) -> dict[str, Any]:
     derivatives = Derivatives(unit.bids_dir, record.facts["derivatives"])
     with speaking_of(unit.name, aloud=False):
         found = list(plan_resamplings(source, unit.layout, spaces, derivatives))
-    return {each.name: each.ask(unit.ledger, report=False).inputs for each in found}
+    if [each.name for each in found] != [name]:
+        raise InputError("Other transforms now take it to that space, under another name.")
+    return {name: found[0].ask(unit.ledger, report=False).inputs}
 
 
 def _gone(bids_dir: Path) -> str:

@@ -4,6 +4,7 @@ import math
 import uuid
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -29,6 +30,7 @@ from cvdask.study.locks import FAILED
 from cvdask.study.ownership import adopt_folder
 from cvdask.study.plan import StudyPlan, plan_study
 from cvdask.study.runner import fail_hopeless, request
+from cvdask.study.spaces import Source
 from cvdask.study.status import DONE, Status, study_status
 
 _ARRAY_ROUNDS = 3
@@ -41,14 +43,18 @@ def _asks_for_a_group(settings: Settings) -> bool:
 
 
 def _suits_a_group(plan: StudyPlan) -> bool:
-    """Whether this is a whole study, and anything says that its subjects share a space."""
+    """Whether this is a whole study, and anything can bring its subjects to one space."""
     settings = plan.settings
     if settings.participant_label or len(plan.subjects) < 2:
         return False
     declared = any("space" in item.unit.entities for item in plan.items)
     if declared or _asks_for_a_group(settings):
         return True
-    log.info("No space is declared. For group maps, add --space or --assume-aligned.")
+    with suppress(InputError):  # Such a series fails by itself.
+        units = (item.unit for item in plan.items if not item.unit.problem)
+        if not any(Source.planned(unit).unregistered for unit in units):
+            return True
+    log.info("Not all series can be registered. For a group, add --space or --assume-aligned.")
     return False
 
 

@@ -1,8 +1,7 @@
 import numpy as np
 import pytest
 
-from cvdask.core.notes import Notes
-from cvdask.preprocess.mask import compute_mask, moments, survey
+from cvdask.preprocess.mask import find_object, moments, survey
 from tests.io.scans import ball
 
 SHAPE = (30, 30, 12)
@@ -10,7 +9,7 @@ SHAPE = (30, 30, 12)
 
 def mask_of(baseline, volumes=30):
     noise = np.random.default_rng(0).normal(size=(volumes, *baseline.shape, 2)) @ [1, 1j]
-    return compute_mask(*moments(np.abs(baseline + noise) * np.isfinite(baseline)), Notes())
+    return find_object(*moments(np.abs(baseline + noise) * np.isfinite(baseline)))[0]
 
 
 @pytest.mark.parametrize(
@@ -57,7 +56,7 @@ def test_a_masked_image_keeps_its_dim_edge(outside):
     rng, inside = np.random.default_rng(0), ball(SHAPE)
     baseline = rng.choice([20.0, 400], SHAPE, p=[0.2, 0.8])
     volumes = np.where(inside, baseline + rng.normal(size=(20, *SHAPE)), outside)
-    np.testing.assert_array_equal(compute_mask(*moments(volumes), Notes()), inside)
+    np.testing.assert_array_equal(find_object(*moments(volumes))[0], inside)
 
 
 def test_survey_judges_by_valid_volumes():

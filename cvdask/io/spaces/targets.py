@@ -9,7 +9,7 @@ import nibabel as nib
 import numpy as np
 
 from cvdask.core.errors import InputError
-from cvdask.core.records import Array, Grid
+from cvdask.core.records import MNI_CODE, Array, Grid
 from cvdask.io.bids.files import File
 from cvdask.io.nifti.files import open_image
 from cvdask.io.nifti.grids import grid_of
@@ -17,8 +17,10 @@ from cvdask.io.spaces.chain import TransformChain
 from cvdask.io.spaces.names import ANATOMICAL, Space
 from cvdask.io.spaces.search import RunFiles, is_shared
 from cvdask.io.spaces.warps import forward_affine, warp_grid
+from cvdask.preprocess.template import is_mni
 
-_ALIGNED, _MNI_152, _OTHER_TEMPLATE = 2, 4, 5  # NIfTI's space codes.
+_ALIGNED, _OTHER_TEMPLATE = 2, 5  # NIfTI's space codes.
+_MNI_BOX = np.array([[-78, -112, -72], [78, 78, 87]])
 _MARGIN = 3
 """Voxels around a field of view, for head motion and distortion."""
 
@@ -60,6 +62,14 @@ def enclosing_grid(chains: Sequence[TransformChain], grids: Sequence[Grid]) -> G
     return replace(found, space_code=_space_code(chains[0].space, 0))
 
 
+def mni_grid(space: Space, series: Grid) -> Grid:
+    """The box around the template's brain, with the series' voxels, or those of `res-N` mm."""
+    if space.res and not (space.res.isdecimal() and 1 <= int(space.res) <= 10):
+        raise InputError(f"res-{space.res} is no size. Give millimetres, as in MNI:res-2.")
+    sized = Grid(series.shape, np.diag([*[float(space.res)] * 3, 1])) if space.res else series
+    return replace(_enclosing(_MNI_BOX, sized, margin=0), space_code=MNI_CODE)
+
+
 def find_anatomy(run: RunFiles, chain: TransformChain) -> Path | None:
     """The subject's preprocessed T1w or T2w image in the chain's space."""
     images = _images_in(run, replace(chain, space=replace(chain.space, res="")), _is_anatomy)
@@ -93,9 +103,9 @@ def _images_in(
 
 
 def _space_code(space: Space, stated: int) -> int:
-    if space.name.startswith("MNI"):
-        return _MNI_152
-    return stated or (_OTHER_TEMPLATE if space.is_template else _ALIGNED)
+    if is_mni(space.name):
+        return MNI_CODE
+    return (stated != MNI_CODE) * stated or (_OTHER_TEMPLATE if space.is_template else _ALIGNED)
 
 
 def _corners(grid: Grid) -> Array:

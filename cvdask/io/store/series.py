@@ -6,7 +6,7 @@ store of one echo is version 2 as well if its design needs that.
 """
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -25,7 +25,7 @@ from cvdask.preprocess.echoes import SERIES, EchoWeights, combine
 
 _SPACE = ("x", "y", "z")
 _QUALITY: dict[str, tuple[str, ...]] = {"phase_before": ("time",), "phase_after": ("time",)}
-_QUALITY |= dict.fromkeys(("mean", "tsnr", "t2star"), _SPACE)
+_QUALITY |= dict.fromkeys(("mean", "tsnr", "t2star"), _SPACE) | {"mni": (*_SPACE, "axis")}
 _ECHO_FIELDS = ("echo_times", "later_echoes")
 _RUN_FIELDS = [item.name for item in fields(Run) if item.name not in ("parts", *_ECHO_FIELDS)]
 
@@ -51,6 +51,8 @@ class Contents:
     notes: Iterable[Note]
     phase_tied_to_design: bool = False
     """Release 0.1 corrected the phase for the stored design, and it serves no other."""
+    registration: dict[str, Any] = field(default_factory=dict)
+    """How `quality["mni"]` was found, or `why` it was not."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,6 +104,7 @@ def write_contents(
             "quality": list(contents.quality),
             "phase_corrected": bool(contents.phase_corrected),
             "phase_tied_to_design": contents.phase_tied_to_design,
+            "registration": contents.registration,
             "settings": contents.settings | contents.series.made_with | contents.design.made_with,
             **note_attributes(contents.notes),
         }
@@ -181,6 +184,7 @@ def read_contents(group: zarr.Group) -> Contents:
         quality={name: arrays.read_array(group, name) for name in about["quality"]},
         phase_corrected=about["phase_corrected"],
         settings=about["settings"],
+        registration=about["registration"],
         notes=stored_notes(about),
         phase_tied_to_design=about["phase_tied_to_design"],
     )

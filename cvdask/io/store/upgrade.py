@@ -31,8 +31,9 @@ def with_note_codes(stored: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def series_attributes(stored: Mapping[str, Any]) -> dict[str, Any]:
-    """Version 0.1 corrected the phase for the stored design, so that it serves no other."""
-    return {"phase_tied_to_design": stored["phase_corrected"]} | with_note_codes(stored)
+    """Version 0.1 corrected the phase for the stored design, and had no template."""
+    added = {"phase_tied_to_design": stored["phase_corrected"], "registration": {}}
+    return added | with_note_codes(stored)
 
 
 def maps_attributes(stored: Mapping[str, Any]) -> dict[str, Any]:

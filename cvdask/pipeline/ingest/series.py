@@ -19,13 +19,14 @@ from cvdask.io.nifti.loading import LoadedRun
 from cvdask.io.scratch import scratch_folder
 from cvdask.io.store.series import Contents, write_store
 from cvdask.io.threads import one_blas_thread
+from cvdask.pipeline.ingest.anatomy import computed_mask, described, place
 from cvdask.pipeline.ingest.atlas import read_atlas
 from cvdask.pipeline.ingest.load import load_runs
 from cvdask.pipeline.ingest.moved import resliced
 from cvdask.pipeline.ingest.realign import check_alignment, motion_cure, realign
 from cvdask.pipeline.ingest.slices import VoxelSeries
 from cvdask.pipeline.work import Facts, Work
-from cvdask.preprocess.mask import compute_mask, find_object, moments
+from cvdask.preprocess.mask import find_object, moments
 from cvdask.preprocess.motion_confounds import motion_confounds
 from cvdask.preprocess.parcels import parcellate
 
@@ -63,10 +64,11 @@ def ingest_series(
         design = amend_design(design, found, motion_confounds(motion, grid, design, found))
         notes = Notes([*notes, *design.notes])
         corrected = series.has_phase and options.phase_correction
+        placement, (head, how) = place(series, mean, tasks, notes), find_object(mean, sd)
         if mask is None:
-            mask = read = compute_mask(mean, sd, notes)
-        else:  # In a small mask alone, a response could not be told from a field.
-            read = mask | find_object(mean, sd)[0] if corrected else mask
+            mask = computed_mask(head, how, mean, placement, series, notes)
+        # In a small mask alone, a response could not be told from a field.
+        read = mask | head if corrected else mask
 
         runs = resliced(runs, read, scratch, tasks)
         voxels = VoxelSeries(runs, read, corrected, scratch, tasks)
@@ -76,6 +78,8 @@ def ingest_series(
             "mean": np.where(mask, voxels.mean, mean).astype(np.float32),
             "tsnr": voxels.tsnr * mask,
         }
+        if placement.mni is not None:
+            quality["mni"] = placement.mni
         if series.echo_count > 1:
             quality["t2star"] = voxels.t2star * mask
         if corrected:
@@ -94,9 +98,10 @@ def ingest_series(
             phase_corrected=corrected,
             settings=options.record(set(INGEST) - {"output"}),
             notes=notes,
+            registration=described(placement),
         )
         write_store(out.series, work.key, contents, voxels.store)
-    return {"notes": notes}
+    return {"notes": notes, "registration": contents.registration}
 
 
 def _given_mask(options: IngestOptions, grid: Grid, notes: Notes) -> Array | None:

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -10,17 +10,18 @@ import numpy as np
 from cvdask.core.errors import InputError
 from cvdask.core.maps import grid_of
 from cvdask.core.notes import Note, Notes
-from cvdask.core.records import Array, Grid
+from cvdask.core.records import MNI_CODE, Array, Grid
 from cvdask.core.resampling import resample_nearest
 from cvdask.core.settings import Settings
 from cvdask.core.text import listing
 from cvdask.core.unused import ignore
 from cvdask.io.spaces.chain import TransformChain
 from cvdask.io.spaces.names import Space
-from cvdask.io.spaces.targets import enclosing_grid, template_grid
+from cvdask.io.spaces.targets import enclosing_grid, mni_grid, template_grid
 from cvdask.io.store.maps import read_maps
 from cvdask.pipeline.group import save_aside
-from cvdask.pipeline.resample import check_coverage, source_points
+from cvdask.pipeline.resample import RegisteredChain, check_coverage, source_points
+from cvdask.preprocess.template import is_mni
 from cvdask.study.spaces import Derivatives, Source, resampling_attributes
 
 _LEAST_OVERLAP, _GOOD_OVERLAP = 0.75, 0.85
@@ -47,7 +48,8 @@ def plan_alignment(
     space = Space.parse(label, "--space") if label else Space("")
     # A cohort or resolution of the series is among the entities that the subjects share.
     named = {"space": label} if label.replace("+", "").isalnum() else space.entities
-    as_they_are = Alignment(named, sources[0].grid, [TransformChain(space) for _ in sources])
+    own = replace(sources[0].grid, space_code=MNI_CODE) if is_mni(space.name) else sources[0].grid
+    as_they_are = Alignment(named, own, [TransformChain(space) for _ in sources])
     if space.is_template and all(space.matches(source.space) for source in sources):
         notes.say("declared-space", f"The subjects are in the declared space {space}.")
         ignore(settings, ["assume_aligned", "derivatives"], "the subjects share a space", notes)
@@ -56,13 +58,22 @@ def plan_alignment(
         notes.say("assumed-aligned", "The subjects are taken to be in one space, on your word.")
         ignore(settings, ["derivatives"], "with --assume-aligned no transform is applied", notes)
         return as_they_are
+    derivatives, grid = Derivatives(bids_dir, settings.derivatives), None
+    if not (settings.space or space.is_template):
+        space = Space("MNI")
     if not space.is_template:
         raise InputError(
-            f"Nothing says that the subjects of {bids_dir} are in one space, "
-            "and equal grids do not show it. Give --space NAME and --derivatives with "
-            "fMRIPrep-style transforms, or --assume-aligned if you have aligned them yourself."
+            f"Each subject has a space {space} of their own. Give --space with a template's name, "
+            "or leave it out."
         )
-    chains, grid = _find_chains(sources, Derivatives(bids_dir, settings.derivatives), space, notes)
+    if is_mni(space.name) and not (name := _shared_template(sources, derivatives, space, notes)):
+        _refuse_unregistered(sources)
+        chains: list[TransformChain] = [RegisteredChain.to(space) for _ in sources]
+        grid, named = mni_grid(space, sources[0].grid), chains[0].space.entities
+    else:
+        if space.name == "MNI":
+            named = (space := replace(space, name=name)).entities
+        chains, grid = _find_chains(sources, derivatives, space, notes)
     attributes = resampling_attributes(chains)
     notes.say(
         "transformed",
@@ -75,6 +86,36 @@ def plan_alignment(
             "enclosing-grid", "No file gives that space's grid, so it is one that holds every head."
         )
     return Alignment(named, grid, chains, attributes)
+
+
+def _shared_template(
+    sources: Sequence[Source], derivatives: Derivatives, space: Space, notes: Notes
+) -> str:
+    """The MNI template that transforms are to take all subjects to; empty if registration is to."""
+    offered = [derivatives.mni_spaces(source) for source in sources]
+    if space.name != "MNI":
+        return space.name * any(space.name in names for names in offered)
+    for name in (name for name in offered[0] if all(name in names for names in offered)):
+        return name
+    if any(offered):
+        lacking = [source.name for source, names in zip(sources, offered, strict=True) if not names]
+        notes.warn(
+            "transforms-unused",
+            "Not all subjects have transforms to one template "
+            f"({listing(lacking) or 'they differ'}). "
+            "A group takes one route, so cvdask's own registration serves for all.",
+        )
+    return ""
+
+
+def _refuse_unregistered(sources: Sequence[Source]) -> None:
+    if faulty := [source for source in sources if source.unregistered]:
+        raise InputError(
+            f"Nothing says that the subjects are in one space, and equal grids do not show it. "
+            f"cvdask could not register {listing([source.name for source in faulty])}: "
+            f"{faulty[0].unregistered}. Leave them out with --exclude, give --derivatives with "
+            "fMRIPrep-style transforms, or --assume-aligned if you have aligned them yourself."
+        )
 
 
 def _find_chains(
