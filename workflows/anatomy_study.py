@@ -1,4 +1,4 @@
-"""A raw study of simulated heads with the template's anatomy, each in its own place, size and shape."""
+"""A raw study of heads with the template's anatomy, each of its own place, size and shape."""
 
 import json
 from dataclasses import dataclass
@@ -61,7 +61,7 @@ def series_of(head: Head, seed: int, volumes: int = 60) -> nib.Nifti1Image:
     events = {"onset": onsets, "duration": np.full(len(onsets), 16.0)}
     responds = np.linalg.norm(head.mni[..., None, :] - REGIONS, axis=-1).min(axis=-1) < RADIUS
     values = head.mean[..., None] * (
-        1 + 0.03 * responds[..., None] * expected_response(events, TR, volumes)
+        1 + 0.03 * responds[..., None] * expected_response(events, volumes, TR)
     )
     noise = 8 * random.standard_normal((2, *values.shape), np.float32)
     return nib.Nifti1Image(np.hypot(values + noise[0], noise[1]).astype("i2"), head.grid.affine)

@@ -58,7 +58,7 @@ def gap(first: Placement, places: Array) -> float:
 
 
 def gaps_after_moves(mean: Array, grid: Grid, found: Placement) -> dict[str, float]:
-    """How far a head lands from itself, when its header moves it or its axes are stored otherwise."""
+    """How far a head lands from itself, when its header moves it or its axes are reordered."""
     gaps = {k: gap(found, _mni(mean, Grid(grid.shape, m @ grid.affine))) for k, m in MOVES.items()}
     image = nib.Nifti1Image(mean, grid.affine).as_reoriented([[2, -1], [0, -1], [1, 1]])
     other = Grid(image.shape, image.affine)

@@ -39,12 +39,11 @@ def template_image(kind: str, step: int = _STEP) -> tuple[Array, Grid]:
     values: Any = np.pad(np.asarray(image.dataobj.get_unscaled()), _MARGIN)
     for _ in range(3):
         whole = len(values) // step * step
-        values = np.moveaxis(
-            sum(values[k:whole:step] / np.float32(step) for k in range(step)), 0, 2
-        )
-    blocks = nib.affines.from_matvec(step * np.eye(3), [(step - 1) / 2 - _MARGIN] * 3)
+        blocks = values[:whole].reshape(-1, step, *values.shape[1:])
+        values = np.moveaxis(blocks.mean(axis=1, dtype=np.float32), 0, 2)
+    to_stored = nib.affines.from_matvec(step * np.eye(3), [(step - 1) / 2 - _MARGIN] * 3)
     x, y, z = values.shape
-    return values / 255, Grid((x, y, z), image.affine @ blocks, MNI_CODE)
+    return values / 255, Grid((x, y, z), image.affine @ to_stored, MNI_CODE)
 
 
 @cache

@@ -21,7 +21,7 @@ _TEMPLATE, _MASK = (255, 96, 64), (64, 208, 255)
 def outline_images(mapped: Mapped) -> list[tuple[str, str]]:
     """Each slice's caption, and its PNG as a data address."""
     assert mapped.mni is not None
-    images, light = [], np.nanpercentile(np.abs(mapped.inside(mapped.mean)), 98)
+    images, light = [], np.nanpercentile(np.abs(mapped.inside(mapped.mean)), 99.8)
     for axis, place in _PLANES:
         lines = [np.arange(*_RANGES[k], _STEP) if k != axis else [place] for k in range(3)]
         points = np.squeeze(np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1))
@@ -30,7 +30,7 @@ def outline_images(mapped: Mapped) -> list[tuple[str, str]]:
             interpolate(np.nan_to_num(image).astype("f4"), mapped.grid, own, fill=0)
             for image in (mapped.mean, mapped.labels >= 0)
         )
-        pixels = np.repeat(255 * np.clip(mean / light, 0, 1)[..., None] ** 0.7, 3, axis=2)
+        pixels = np.repeat(255 * np.clip(mean / light, 0, 1)[..., None], 3, axis=2)
         fluid, depth = interpolate(tissues()[2], template_image("t1")[1], points), depth_at(points)
         pixels[_edge(mask > 0.5)] = _MASK
         pixels[_edge(depth > 0) | _edge((fluid > 0.5) & (depth > 15))] = _TEMPLATE

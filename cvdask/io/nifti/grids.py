@@ -5,6 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import nibabel as nib
 import numpy as np
 
 from cvdask.core.errors import InputError
@@ -31,7 +32,9 @@ def grid_of(image: Any, name: str, notes: Notes | None = None) -> Grid:
             f"The affine of {name} is singular or not finite, so its voxels have no place. "
             "Mend the header's sform and qform."
         )
-    code = 2
+    # Plain Analyze has no orientation: nibabel assumes one, unless SPM's .mat file gives it.
+    is_analyze = isinstance(image, nib.AnalyzeImage) and not hasattr(image.header, "get_sform")
+    code = 0 if is_analyze and np.allclose(affine, image.header.get_best_affine()) else 2
     if hasattr(image.header, "get_sform"):
         code = int(image.header["sform_code"]) or int(image.header["qform_code"])
     grid = Grid(shape, affine, code)
