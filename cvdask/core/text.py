@@ -1,5 +1,6 @@
-"""Lists as they stand in messages and reports."""
+"""Lists as they stand in messages and reports, and the order of names."""
 
+import re
 from collections.abc import Collection, Iterable
 
 
@@ -22,3 +23,9 @@ def split_modulator(text: str, conditions: Collection[str]) -> tuple[str, str] |
         if column and condition in conditions:
             return condition, column
     return None
+
+
+def natural_order(text: str) -> list[str | int]:
+    """A sort key that puts s2 before s10."""
+    parts = re.split("([0-9]{1,18})", text)
+    return [int(part) if at % 2 else part for at, part in enumerate(parts)]

@@ -15,7 +15,7 @@ from cvdask.core.errors import InputError
 from cvdask.core.group import MEAN, GroupDesign
 from cvdask.core.notes import Notes
 from cvdask.core.records import Array
-from cvdask.core.text import listing
+from cvdask.core.text import listing, natural_order
 from cvdask.design.contrasts import parse_contrast
 from cvdask.design.formula import Formula, Term
 from cvdask.design.strata import split_strata
@@ -97,6 +97,14 @@ def _is_category(column: Array) -> bool:
     return column.dtype.kind != "f"
 
 
+def _in_order(levels: set[str]) -> list[str]:
+    """Numbers by their size, also within names: 5mg comes before 10mg."""
+    try:
+        return sorted(sorted(levels), key=lambda t: float(t.replace(",", ".").replace("−", "-")))
+    except ValueError:
+        return sorted(sorted(levels), key=natural_order)
+
+
 def _complete_rows(
     values: Values, rows: Sequence[str], subjects: Sequence[str], notes: Notes
 ) -> list[int]:
@@ -131,7 +139,7 @@ class _Coding:
 
     def __init__(self, formula: Formula, values: Values, count: int) -> None:
         self.values, self._count = values, count
-        self.levels = {k: sorted(set(v.tolist())) for k, v in values.items() if _is_category(v)}
+        self.levels = {k: _in_order(set(v.tolist())) for k, v in values.items() if _is_category(v)}
         for name, column in values.items():
             if (column == column[0]).all():
                 raise InputError(

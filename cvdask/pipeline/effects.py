@@ -2,7 +2,7 @@
 
 import json
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 from itertools import repeat
 from pathlib import Path
@@ -20,17 +20,14 @@ from cvdask.core.settings import Settings
 from cvdask.core.text import listing
 from cvdask.core.unused import ignore
 from cvdask.design.formula import parse_formula
+from cvdask.io.labels import Words, label_key
 from cvdask.io.nifti.effects import Stack, open_stack
 from cvdask.io.nifti.images import read_labels
 from cvdask.io.scratch import scratch_folder, work_folder
 from cvdask.io.store.maps import read_maps, write_dataset
 from cvdask.io.tables.cells import is_missing
-from cvdask.io.tables.participants import (
-    Characteristics,
-    labels_in,
-    read_subjects_table,
-    rows_by_label,
-)
+from cvdask.io.tables.matching import Maps, check_independence, match_rows, subject_column
+from cvdask.io.tables.participants import Characteristics, labels_in, read_subjects_table
 from cvdask.io.tables.reader import Table
 from cvdask.pipeline.group import Subjects, group_design, group_maps, save_aside
 from cvdask.pipeline.make import make
@@ -90,61 +87,62 @@ def fit_effects(
 
 
 def _design(effects: Stack, settings: Settings, notes: Notes) -> GroupDesign:
+    maps, formula = Maps(effects.names, effects.files), parse_formula(settings.formula)
     names = effects.names
     if settings.design is None:
-        if parse_formula(settings.formula).terms:
+        if formula.terms:
             raise InputError("--formula needs --design: a table with a row for each map.")
-        if (labels := effects.labels("sub")) and 1 < len(set(labels)) < len(labels):
+        if (labels := maps.labels("sub")) and len(set(labels)) < len(labels):
             notes.warn(
                 "repeated-subject",
                 f"sub-{Counter(labels).most_common(1)[0][0]} has several maps, and each counts as "
                 "a subject. To join them, give --design with a column participant_id.",
             )
         return group_design(Characteristics([], []), names, names, settings, notes)
-    variables = parse_formula(settings.formula).variables
-    table = read_subjects_table(settings.design, "design", ["participant_id", *variables], notes)
+    keys = ["participant_id", *formula.variables]
+    table = read_subjects_table(settings.design, "design", keys, notes)
     if settings.formula is None:
         raise InputError(
             f"--design needs --formula, to say which columns count. {table.name} has "
             f"{listing(table.labels, 30)}."
         )
-    rows = _rows_of(effects, table, notes)
-    labels = labels_in(table, "sub")
-    subjects = [
-        name if row is None or not labels or is_missing(labels[row]) else f"sub-{labels[row]}"
-        for name, row in zip(names, rows, strict=True)
-    ]
-    sessions, counts = labels_in(table, "ses"), Counter(subjects)
+    rows = match_rows(maps, table, formula.variables, notes)
+    subjects = _subjects(maps, table, rows)
+    if len(set(subjects)) == len(subjects) and subject_column(table) is None:
+        check_independence(table, formula.variables, notes)
+    known = Characteristics([table], [[] if row is None else [(table, row)] for row in rows])
+    listed, sessions = labels_in(table, "ses"), maps.labels("ses")
+    if sessions and (not listed or len(set(labels_in(table, "sub") or ())) == len(table.lines)):
+        # The table has no row for each session, so the paths say which a map is of.
+        place = Table(table.name, ("session",), (tuple(sessions),), tuple(range(1, len(rows) + 1)))
+        own = [[(place, at), *each] for at, each in enumerate(known.rows)]
+        known = Characteristics([table, place], own)
+    elif listed and not sessions:
+        sessions = ["" if row is None else listed[row] for row in rows]
+    counts = Counter(subjects)
     shown = [
-        subject + (f"_ses-{sessions[row]}" if sessions and row is not None else f" ({name})")
+        subject + (f"_ses-{sessions[at]}" if sessions else f" ({names[at]})")
         if counts[subject] > 1
         else subject
-        for name, subject, row in zip(names, subjects, rows, strict=True)
+        for at, subject in enumerate(subjects)
     ]
-    known = Characteristics([table], [[] if row is None else [(table, row)] for row in rows])
     return group_design(known, shown, subjects, settings, notes)
 
 
-def _rows_of(effects: Stack, table: Table, notes: Notes) -> list[int | None]:
-    """Each map's row: by its labels, where paths and table both have them, or else by order."""
-    both = {e: own for e in ("sub", "ses") if (own := effects.labels(e)) and labels_in(table, e)}
-    keys = list(zip(*both.values(), strict=True))
-    listed = list(zip(*(labels_in(table, entity) or () for entity in both), strict=True))
-    if "sub" in both and len(set(both["sub"])) > 1 and keys != listed:
-        if len(set(keys)) < len(keys) or set(keys).isdisjoint(listed):
-            at = next((i for i, (a, b) in enumerate(zip(keys, listed, strict=False)) if a != b), -1)
-            raise InputError(
-                f"The labels in {table.name} are not those of the maps, as at "
-                f"{effects.names[at]}. Give it a row for each map, in the same order."
-            )
-        notes.say("rows-by-label", f"The rows of {table.name} were matched to the maps by label.")
-        return list(map(rows_by_label(table, list(both)).get, keys))
-    if len(table.lines) != len(effects.names):
-        raise InputError(
-            f"{table.name} has {len(table.lines)} rows, and there are {len(effects.names)} maps. "
-            "Give a row for each map, in the same order, with n/a for a gap."
-        )
-    return list(range(len(table.lines)))
+def _subjects(maps: Maps, table: Table, rows: Sequence[int | None]) -> list[str]:
+    """Whose each map is, by its path or else its row. With neither, each is a subject's."""
+    if labels := maps.labels("sub"):
+        return [f"sub-{label}" for label in labels]
+    if (column := subject_column(table)) is None:
+        return list(maps.names)
+    spellings: dict[Words, str] = {}
+    cells = ["" if row is None else table.columns[column][row] for row in rows]
+    return [
+        name
+        if is_missing(cell) or not (key := label_key(cell))
+        else spellings.setdefault(key, f"sub-{cell.removeprefix('sub-')}")
+        for name, cell in zip(maps.names, cells, strict=True)
+    ]
 
 
 def _store(

@@ -122,7 +122,7 @@ BAD = {
     "'sex', which is not a column": lambda: (FILES, DESIGN | {"formula": "sex"}),
     "Row 8 .* '89\\+' in 'age'": lambda: (FILES, with_cell("age", "89+")),
     "Spell each level": lambda: (FILES, with_cell("group", "Control")),
-    "repeats '01'": lambda: (FILES, with_cell("participant_id", "sub-01")),
+    "Row 1 .* and line 8 both fit sub-01": lambda: (FILES, with_cell("participant_id", "sub-01")),
     "several sessions": lambda: (FILES, DESIGN | {"formula": "age + subject"}),
 }
 

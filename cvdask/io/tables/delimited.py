@@ -35,6 +35,7 @@ def split_rows(text: str, name: str, key: str | None) -> tuple[Rows, str]:
     A header that names the column `key` shows the separator; without one, most lines must.
     """
     check_size(name, text.count("\n") // 2, 1)
+    text = re.sub(r"(?m)[ \t]\\[ \t]*$", "", text)  # AFNI's tables continue a shell command.
     sample = [line.strip(" ") for line in text.split("\n", _SAMPLE)[:_SAMPLE] if line.strip()]
     stated = re.match(r'"?sep=([\t;,|])', text)
     sample = [line[:200_000] for line in sample if not COMMENT.match(line)]

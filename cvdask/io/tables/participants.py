@@ -1,8 +1,9 @@
 """What is known of the subjects: participants.tsv, the sessions' tables, or a design table."""
 
+import re
 from collections import defaultdict
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +13,20 @@ from cvdask.core.errors import InputError
 from cvdask.core.notes import Notes
 from cvdask.core.records import Array
 from cvdask.core.text import listing
+from cvdask.io.labels import label_key
 from cvdask.io.tables.cells import column_key, is_gap, is_missing, to_number
 from cvdask.io.tables.reader import Table, read_table
 from cvdask.io.text import read_json
 
-SUBJECT = ("participantid", "subject", "participant", "subjectid", "sub")
+SUBJECT = (
+    *("participantid", "subject", "participant", "subjectid", "sub", "subj", "subjid", "subid"),
+    *("subjects", "participants", "subjectlabel", "participantlabel", "subjectname"),
+)
 SESSION = ("sessionid", "session", "ses")
 """The names by which a table or a formula may call the two, as `column_key` spells them."""
+
+_NO_VALUE = re.compile(r"NA|NULL|[nN]\.[aA]\.?|[-–—−.?]+")
+"""The gaps of R, SQL and SPSS, and those that people type."""
 
 Cell = tuple[Table, int, int]
 """A table, a column and a row."""
@@ -32,10 +40,12 @@ def find_column(table: Table, name: str) -> int | None:
 
 def read_subjects_table(source: Any, what: str, names: Sequence[str], notes: Notes) -> Table:
     """A table whose header is the row that has one of `names`."""
+    if any(getattr(getattr(source, "index", None), "names", ())):
+        source = source.reset_index(drop=set(source.index.names) <= set(source.keys()))
     tables, faults = [], []
     for name in names:
         try:
-            tables.append(read_table(source, what, notes, column_key(name)))
+            tables.append(_with_row_labels(read_table(source, what, notes, column_key(name))))
         except InputError as error:
             faults.append(error)
             continue
@@ -44,6 +54,15 @@ def read_subjects_table(source: Any, what: str, names: Sequence[str], notes: Not
     if not tables:
         raise faults[0]
     return tables[0]
+
+
+def _with_row_labels(table: Table) -> Table:
+    """The table with its row labels as a column, unless they are only numbers."""
+    if not table.header or all(map(str.isdigit, table.row_labels)):
+        return table
+    return replace(
+        table, header=(*table.header, "row label"), columns=(*table.columns, table.row_labels)
+    )
 
 
 def labels_in(table: Table, entity: str) -> list[str] | None:
@@ -71,8 +90,8 @@ class Characteristics:
 
     tables: list[Table]
     rows: list[list[tuple[Table, int]]]
-    declared: Collection[str] = ()
-    """The columns whose levels a sidecar lists."""
+    declared: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    """The levels that a sidecar lists, by `column_key`."""
     files: list[Path] = field(default_factory=list)
 
     def values(self, name: str, categorical: bool, notes: Notes) -> Array:
@@ -86,7 +105,8 @@ class Characteristics:
         cells = [self._cell(rows, name) for rows in self.rows]
         texts = [cell[0].columns[cell[1]][cell[2]] if cell else "" for cell in cells]
         numeric = [not np.isnan(to_number(text)) for text in texts]
-        if categorical or column_key(name) in {*SESSION, *self.declared} or not any(numeric):
+        categorical = categorical or column_key(name) in SESSION or not any(numeric)
+        if categorical or self._is_declared(name, texts, cells):
             return _levels(name, texts, cells)
         for text, is_number, cell in zip(texts, numeric, cells, strict=True):
             if cell and not is_number and not is_gap(text):
@@ -106,14 +126,34 @@ class Characteristics:
         )
         return values
 
+    def _is_declared(self, name: str, texts: list[str], cells: list[Cell | None]) -> bool:
+        """Whether the sidecar's Levels list the values. A converter's placeholder lists none."""
+        levels = set(map(_level_key, self.declared.get(column_key(name), ())))
+        given = [(text, cell) for text, cell in zip(texts, cells, strict=True) if cell]
+        if not any(_level_key(text) in levels for text, _ in given if not is_gap(text)):
+            return False
+        for text, cell in given:
+            if _level_key(text) not in levels:
+                raise InputError(
+                    f"{cell[0].place(cell[2])} has {text!r:.40} in {name!r}, which is not among "
+                    f"the Levels in its sidecar. For a category, add it there or write "
+                    f"'C({name})'. For a slope, remove the Levels."
+                )
+        return True
+
     @staticmethod
     def _cell(rows: list[tuple[Table, int]], name: str) -> Cell | None:
         for table, row in rows:
             if (column := find_column(table, name)) is not None:
                 text = table.columns[column][row]
-                if not is_missing(text) and text not in ("NA", "NULL"):  # R's and SQL's gaps.
+                is_sign = text in "-−–" and "+" in table.columns[column]
+                if not is_missing(text) and (is_sign or not _NO_VALUE.fullmatch(text)):
                     return table, column, row
         return None
+
+
+def _level_key(text: str) -> str | float:
+    return text.casefold() if np.isnan(to_number(text)) else to_number(text)
 
 
 def _levels(name: str, texts: list[str], cells: list[Cell | None]) -> Array:
@@ -122,7 +162,7 @@ def _levels(name: str, texts: list[str], cells: list[Cell | None]) -> Array:
         return np.array([text.removeprefix("ses-") for text in texts])
     spellings: dict[str | float, str] = {}
     for text, cell in zip(texts, cells, strict=True):
-        key = text.casefold() if np.isnan(to_number(text)) else to_number(text)
+        key = _level_key(text)
         if spellings.setdefault(key, text) != text and cell:
             raise InputError(
                 f"{cell[0].place(cell[2])} has {text!r:.40} in {name!r}, and another row has "
@@ -136,7 +176,7 @@ def study_characteristics(
 ) -> Characteristics:
     """Of the results with these entities, from the first of `folders` that has each table."""
     files: list[Path] = []
-    declared: set[str] = set()
+    declared: dict[str, list[str]] = defaultdict(list)
     rows: list[list[tuple[Table, int]]] = [[] for _ in units]
     wanted: dict[tuple[str, str], list[int]] = defaultdict(list)
     for at, unit in enumerate(units):
@@ -153,15 +193,16 @@ def study_characteristics(
         table = read_subjects_table(path, path.stem.rpartition("_")[2], [key], notes)
         if find_column(table, key) is None:
             raise InputError(f"{path} has no column {key!r}. Add it, with each row's label.")
-        entities = [entity for entity in ("sub", "ses") if labels_in(table, entity)]
-        if not any("ses" in unit for unit in units):
-            entities = ["sub"]
-        found = rows_by_label(table, entities)
-        for at in wanted[name, key]:
-            if (row := found.get(tuple(units[at].get(e, "") for e in entities))) is not None:
-                rows[at].append((table, row))
-        described = read_json(path.with_suffix(".json")).items()
-        declared |= {column_key(k) for k, v in described if isinstance(v, dict) and v.get("Levels")}
+        table, entities = _joined_by(table, path.name, any("ses" in unit for unit in units))
+        keys = [tuple(units[at].get(e, "") for e in entities) for at in wanted[name, key]]
+        everyone = {tuple(unit.get(e, "") for e in entities) for unit in units}
+        found = _respelt(rows_by_label(table, entities), everyone)
+        for at, own in zip(wanted[name, key], keys, strict=True):
+            if own in found:
+                rows[at].append((table, found[own]))
+        for column, about in read_json(path.with_suffix(".json")).items():
+            if isinstance(about, dict) and isinstance(about.get("Levels"), dict | list):
+                declared[column_key(column)] += map(str, about["Levels"])
         files += filter(Path.exists, [path, path.with_suffix(".json")])
         tables.append(table)
     labels = tuple(tuple(unit.get(entity, "") for unit in units) for entity in ("sub", "ses"))
@@ -170,3 +211,29 @@ def study_characteristics(
     names = Table(absent, ("participant_id", "session"), labels, lines)
     rows = [[(names, at), *own] for at, own in enumerate(rows)]
     return Characteristics([*tables[::-1], names], rows, declared, files)
+
+
+def _joined_by(table: Table, name: str, has_sessions: bool) -> tuple[Table, list[str]]:
+    """The table, and the entities that find a result's row. Its place in BIDS decides which."""
+    if name.startswith("sub-"):
+        return table, ["ses"]
+    if not has_sessions or (column := find_column(table, "ses")) is None:
+        return table, ["sub"]
+    subjects = [label for label in labels_in(table, "sub") or () if not is_missing(label)]
+    if name == "sessions.tsv" or len(set(subjects)) < len(subjects):
+        return table, ["sub", "ses"]
+    # A converter notes the first session in a subject's only row, which holds for all of them.
+    header = (*table.labels[:column], *table.labels[column + 1 :])
+    columns = table.columns[:column] + table.columns[column + 1 :]
+    return replace(table, header=header, columns=columns), ["sub"]
+
+
+def _respelt(
+    rows: dict[tuple[str, ...], int], wanted: set[tuple[str, ...]]
+) -> dict[tuple[str, ...], int]:
+    """`rows`, and those that spell a wanted label in one other way, as 1 for 01."""
+    spellings: dict[object, list[tuple[str, ...]]] = defaultdict(list)
+    for key in wanted | rows.keys():
+        spellings[tuple(map(label_key, key))].append(key)
+    pairs = [sorted(keys, key=rows.__contains__) for keys in spellings.values() if len(keys) == 2]
+    return {a: rows[b] for a, b in pairs if b in rows and b not in wanted} | rows

@@ -39,6 +39,8 @@ class Table:
     """Each row's line in the file, or its number from 1."""
     separator: str = ""
     """Empty if it was never a file."""
+    row_labels: tuple[str, ...] = ()
+    """The unnamed first column that pandas and R write, or a DataFrame's index."""
 
     def place(self, row: SupportsIndex) -> str:
         """Where a row is, to open a message."""
@@ -169,6 +171,7 @@ def _without_filler(table: Table, notes: Notes) -> Table:
             "row-labels",
             f"The unnamed first column of {table.name} is taken for row labels, and unused.",
         )
+        table = replace(table, row_labels=table.columns[keep[0]])
         keep = keep[1:]
     return replace(
         table,
@@ -193,7 +196,8 @@ def _from_memory(source: Any, name: str) -> Table:
         columns = list(np.atleast_2d(np.asanyarray(source).T))
     header = None if labels is None else tuple(_to_text(label) for label in labels)
     cells = tuple(tuple(_to_text(value) for value in column.tolist()) for column in columns)
-    return Table(name, header, cells, tuple(range(1, shape[0] + 1)))
+    index = tuple(map(_to_text, source.index)) if hasattr(source, "iloc") else ()
+    return Table(name, header, cells, tuple(range(1, shape[0] + 1)), row_labels=index)
 
 
 def _to_text(value: Any) -> str:
