@@ -71,7 +71,12 @@ def connect(
 def read_series(settings: Settings) -> Series:
     """Open the images' headers."""
     register = settings.motion_correction and not settings.motion_transforms
-    series = open_series(settings, slice_timing=settings.slice_timing, register_runs=register)
+    series = open_series(
+        settings,
+        slice_timing=settings.slice_timing,
+        register_runs=register,
+        derivatives=settings.derivatives,
+    )
     return replace(series, made_with=settings.record(SERIES))
 
 

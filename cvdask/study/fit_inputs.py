@@ -68,6 +68,7 @@ def _sidecar_digest(unit: Unit, confound_columns: Iterable[str]) -> str:
     """A hash of what the sidecars say once they are merged. Only `compcor` reads the confounds'."""
     images = [path for run in unit.runs for echo in run.echoes for path in echo.values()]
     texts = [_sidecar_text(read_sidecar, path) for path in images]
+    texts += [json.dumps(run.source_timing) for run in unit.runs if run.source_timing]
     if any("compcor" in choice for choice in confound_columns):
         texts += [_sidecar_text(own_sidecar, run.confounds) for run in unit.runs if run.confounds]
     return digest(texts)

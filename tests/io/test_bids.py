@@ -399,3 +399,30 @@ def test_a_folder_that_cannot_be_listed_costs_only_what_is_in_it(study):
     assert unit.runs[0].confounds.name == table
     assert "private" in warnings(unit)
     assert "Can't list" in str(lost.problem)
+
+
+@pytest.mark.parametrize(("time", "echoes"), [(0.014, 3), (0.04, 1)])
+def test_a_series_without_an_echo_is_the_first_if_its_time_says_so(study, time, echoes):
+    for stem, seconds in (("", time), ("echo-2", 0.03), ("echo-3", 0.05)):
+        put(study, *bold(stem))
+        put(study, bold(stem)[0].replace("nii.gz", "json"), text=json.dumps({"EchoTime": seconds}))
+    (run,) = only(study).runs
+    assert (run.image.name, len(run.echoes)) == (*bold(""), echoes)
+    if echoes > 1:
+        assert only(study, echo=1).runs[0].echoes == run.echoes[:1]
+
+
+@pytest.mark.parametrize("text", ["", "onset\tduration\n", "onset\tduration\nn/a\tn/a\n"])
+def test_rest_with_an_unfilled_table_is_left_out(study, text):
+    put(study, *bold(""), "sub-01_task-rest_bold.nii.gz")
+    put(study, "sub-01_task-rest_events.tsv", text=text)
+    notes = Notes()
+    assert [unit.name for unit in find(study, notes)] == ["sub-01_task-a"]
+    assert "task-rest has no events, and is left out." in notes
+    put(study, "sub-01_task-rest_events.tsv")
+    assert len(find(study)) == 2
+
+
+def test_tedanas_series_counts_as_preprocessed(study):
+    put(study, *bold("desc-denoised", "desc-optcom"))
+    assert only(study, desc="denoised").preprocessed

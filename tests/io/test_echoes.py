@@ -9,6 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import cvdask
+from cvdask.core.settings import Settings
+from cvdask.pipeline.steps import read_series
 
 TIMES = (0.012, 0.029, 0.046)
 
@@ -102,3 +104,35 @@ def test_a_run_that_lacks_its_last_echo_is_refused(tmp_path):
     ]
     with pytest.raises(cvdask.InputError, match=r"run-2_echo-0.* lacks an echo"):
         grouped(files)
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        ["sub-1_task-a_bold", "sub-1_task-a_echo-2_bold", "sub-1_task-a_echo-3_bold"],
+        ["5_bold_3echo_2mm_e1", "5_bold_3echo_2mm_e2", "5_bold_3echo_2mm_e3"],
+        ["5_bold_3echo_2iso_e1", "5_bold_3echo_2iso_e2", "5_bold_3echo_2iso_e3"],
+    ],
+)
+def test_the_sidecars_outrank_the_names(tmp_path, names):
+    files = [save(tmp_path, names[n], time, EchoNumber=n + 1) for n, time in enumerate(TIMES)]
+    assert grouped(files[::-1]) == [files]
+    with pytest.raises(cvdask.InputError, match="lacks echo 2"):
+        grouped(files[::2])
+
+
+@pytest.mark.parametrize("named", [False, True])
+def test_tedanas_series_has_the_timing_of_its_input(tmp_path, named):
+    prep = tmp_path / ("elsewhere" if named else "derivatives/fmriprep")
+    for top in (prep, tedana := tmp_path / "derivatives/tedana"):
+        (top / "sub-1/func").mkdir(parents=True)
+    stem = "sub-1/func/sub-1_task-a"
+    save(prep, f"{stem}_echo-1_desc-preproc_bold", SliceTimingCorrected=True, StartTime=0.9)
+    series = save(tedana, f"{stem}_desc-denoised_bold")
+    (tedana / f"{stem}_desc-denoised_bold.json").unlink()
+    (run,) = read_series(
+        Settings.parse({"mag": series, "derivatives": str(prep) if named else None})
+    ).runs
+    assert (run.tr, run.start_time) == (2, 0.9)
+    if named:
+        assert "start-time-unknown" in [n.code for n in cvdask.read_series(mag=series, tr=2).notes]

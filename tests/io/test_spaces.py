@@ -228,3 +228,51 @@ def test_fmripreps_real_motion_table_says_what_its_transforms_say(real_data, fli
         np.testing.assert_allclose(found[:3, 3], matrix[:3, 3], atol=5e-4)
     with pytest.raises(InputError, match="no motion of volume 16"):
         HeadMotion(stem, matrices).matrix(16, grid, image.get_fdata())
+
+
+@pytest.mark.parametrize(
+    "evidence", [f"{RUN}_dataset_description.json", f"{RUN}_desc-optcom_bold.nii", None]
+)
+def test_tedanas_series_is_not_corrected_twice_and_another_denoised_one_is(tmp_path, evidence):
+    write(tmp_path / "prep", f"{RUN}_{HMC}", f"{RUN}_{COREG}")
+    (tmp_path / "raw/sub-1/func").mkdir(parents=True)
+    if evidence:
+        (tmp_path / "raw/sub-1" / evidence).write_text('{"GeneratedBy": [{"Name": "tedana"}]}')
+    chain = chain_of(tmp_path, "T1w", f"{RUN}_desc-denoised")
+    assert (chain.motion is None) == bool(evidence)
+
+
+@pytest.mark.parametrize("home", ["prep", "sdcflows"])
+def test_a_field_map_is_found_by_its_identifiers_letters_in_any_derivative(tmp_path, home):
+    image = "fmap/sub-1_fmapid-pepolar1_desc-preproc_fieldmap.nii"
+    write(tmp_path / "prep", f"{RUN}_{COREG}", f"{RUN}_from-boldref_to-pepolar-1_xfm.txt")
+    write(tmp_path / home, image)
+    readout = {"PhaseEncodingDirection": "j", "TotalReadoutTime": 0.1}
+    assert chain_of(tmp_path, "T1w", **readout).field_map.path == tmp_path / home / "sub-1" / image
+    write(tmp_path / "another", image)
+    chain = chain_of(tmp_path, "T1w", **readout)
+    assert bool(chain.field_map) == (home == "prep")
+    assert any("each have" in warning for warning in chain.warnings) == (home != "prep")
+
+
+@pytest.mark.parametrize(
+    ("shift", "source", "wanted"),
+    [
+        (3, None, "sub-1"),
+        (0, None, "sub-1_ses-1"),
+        (0, "sub-1", "sub-1"),
+        (3, "sub-1_ses-1", "sub-1_ses-1"),
+    ],
+)
+def test_of_two_anatomies_the_runs_own_is_used_or_the_doubt_is_said(
+    tmp_path, shift, source, wanted
+):
+    series, old = "ses-1/func/sub-1_ses-1_task-a", "ses-1/anat/sub-1_ses-1"
+    write(tmp_path / "prep", f"{series}_{COREG}", NORMALISATION, f"{old}_from-T1w_to-MNI_xfm.txt")
+    write(tmp_path / "prep", f"{old}_from-orig_to-T1w_xfm.txt", shift=(shift, 0, 0))
+    if source:
+        sidecar = (tmp_path / f"prep/sub-1/{series}_{COREG}").with_suffix(".json")
+        sidecar.write_text(json.dumps({"Sources": [f"bids::x/anat/{source}_desc-preproc_T1w.nii"]}))
+    chain = chain_of(tmp_path, series=series)
+    assert chain.transforms[-1].name.startswith(f"{wanted}_from")
+    assert ("two-anatomies" in [note.code for note in chain.warnings]) == (source is None)

@@ -3,8 +3,9 @@
 import gzip
 import zlib
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 from cvdask.core.errors import InputError
 from cvdask.core.notes import Note
@@ -13,6 +14,7 @@ from cvdask.core.records import REFERENCE_ECHO_TIME
 from cvdask.io.bids.files import File
 from cvdask.io.bids.sidecars import read_sidecar
 from cvdask.io.bids.tables import find_confounds, find_events
+from cvdask.io.bids.tedana import source_timing
 
 _COMPARED_BYTES = 1 << 20
 
@@ -34,6 +36,8 @@ class BidsRun:
     number: int
     """Its place among the task's series, from 1. Leaving another run out doesn't change it."""
     later_echoes: tuple[dict[str, Path], ...] = ()
+    source_timing: dict[str, Any] = field(default_factory=dict)
+    """For a series of tedana's, what the sidecars of its input say."""
 
     @property
     def echoes(self) -> tuple[dict[str, Path], ...]:
@@ -69,6 +73,7 @@ def collect_runs(
     `task` holds the task's images, sidecars and events, and `files` those of the chosen version.
     """
     files = [file for file in files if run_key(file) not in excluded]
+    files = [_with_echo(file, files, notes) for file in files]
     echoes = _choose_echoes(files, options, notes)
     series = {run_key(file): file.path for file in reversed(task) if file.is_image}
     runs, faults = [], {}
@@ -110,6 +115,31 @@ def collect_runs(
 
 def _in_order(index: str) -> tuple[int, str]:
     return len(index), index
+
+
+def _with_echo(file: File, files: Sequence[File], notes: list[Note]) -> File:
+    """The file with its echo's number, where its name has none and its EchoTime shows it.
+
+    Converters leave the first echo's number out. A combination of the echoes has all beside it.
+    """
+    if "echo" in file.entities or not file.is_image:
+        return file
+    named = {
+        f.entities["echo"]: f.path
+        for f in files
+        if f.is_image and "echo" in f.entities and f.run == file.run
+    }
+    if not named or "1" in named or "desc" in file.entities:
+        return file
+    try:
+        if _echo_time(file.path) >= min(map(_echo_time, named.values())):
+            return file
+    except InputError as error:
+        text = f"{file.path.name} may be the first echo of its run, or a combination. {error}"
+        notes.append(Note.warning("echo-unnamed", text))
+        return file
+    notes.append(Note("echo-unnamed", f"{file.path.name} is echo 1, by its EchoTime."))
+    return replace(file, entities=file.entities | {"echo": "1"})
 
 
 def _choose_echoes(
@@ -190,7 +220,8 @@ def _run(
         )
     confounds = find_confounds(root, first, options.derivatives, notes)
     parts, *later = ({part: file.path for part, file in each.items()} for each in paired)
-    return BidsRun(parts, events, confounds, number, tuple(later))
+    timing = source_timing(first.path, options.derivatives)
+    return BidsRun(parts, events, confounds, number, tuple(later), timing)
 
 
 def _of_echo(files: Sequence[File], echo: str | None) -> list[File]:

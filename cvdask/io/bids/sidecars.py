@@ -3,6 +3,7 @@
 import json
 import os
 import re
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -36,15 +37,25 @@ def own_sidecar(table_path: str) -> dict[str, Any]:
 
 
 def generators(image_path: str | os.PathLike[str]) -> dict[str, str]:
-    """The version of each program, by its name in lower case, that made an image's data set."""
-    root = _levels(Path(os.path.abspath(Path(image_path).expanduser())))[0]  # noqa: PTH100
-    try:
-        about = _read(root / "dataset_description.json")
-    except InputError:
-        return {}
-    listed = about.get("GeneratedBy")
-    # BIDS before 1.4 called it PipelineDescription.
-    programs = [about.get("PipelineDescription"), *(listed if isinstance(listed, list) else [])]
+    """The version of each program, by its name in lower case, that made an image.
+
+    The data set's description says so, or one beside the image whose prefix is of its run.
+    """
+    image = Path(os.path.abspath(Path(image_path).expanduser()))  # noqa: PTH100
+    entities = name_entities(image.name)[0].items()
+    beside = [
+        path
+        for path in sorted(image.parent.glob("*dataset_description.json"))
+        if name_entities(path.name, strict=False)[0].items() <= entities
+    ]
+    programs = []
+    for path in (_levels(image)[0] / "dataset_description.json", *beside):
+        with suppress(InputError):
+            about = _read(path)
+            listed = about.get("GeneratedBy")
+            # BIDS before 1.4 called it PipelineDescription.
+            programs += [about.get("PipelineDescription")]
+            programs += listed if isinstance(listed, list) else []
     return {
         str(program.get("Name")).lower(): str(program.get("Version"))
         for program in programs

@@ -9,11 +9,11 @@ from cvdask.core.notes import Notes
 from cvdask.core.options import SelectionOptions
 from cvdask.core.settings import flag
 from cvdask.core.text import listing
-from cvdask.io.bids.files import File, children, exclusions, pooled, without
+from cvdask.io.bids.files import File, children, exclusions, files_in, parse_name, pooled, without
 from cvdask.io.bids.filters import read_filter
 from cvdask.io.bids.runs import NoMatchError
 from cvdask.io.bids.subject import Listing, Unit, list_subject, units_of
-from cvdask.io.bids.tables import find_events
+from cvdask.io.bids.tables import find_events, has_rows
 
 _LISTED = 12
 
@@ -124,18 +124,22 @@ def _without_rest(
     options: SelectionOptions,
     notes: Notes,
 ) -> list[Unit]:
-    """BIDS starts the names of resting-state tasks with "rest". Those need no events."""
+    """BIDS starts the names of resting-state tasks with "rest". Those need no events.
+
+    Converters leave a table with only a header beside them.
+    """
 
     def has_events(file: File) -> bool:
         try:
-            return find_events(root, file, options.raw, []) is not None
+            events = find_events(root, file, options.raw, [])
+            return events is not None and has_rows(events)
         except InputError:
             return True
 
     kept = []
     for unit in units:
         task = unit.entities.get("task", "")
-        if task.lower().startswith("rest") and unit.problem and not options.task:
+        if task.lower().startswith("rest") and not options.task:
             place = {k: v for k, v in unit.entities.items() if k in ("ses", "task")}.items()
             files = listings[unit.entities["sub"]].files
             if not any(place <= file.entities.items() and has_events(file) for file in files):
@@ -155,6 +159,12 @@ def _offer_pooling(units: Sequence[Unit], notes: Notes) -> None:
             )
 
 
+def _is_an_echo(image: Path) -> bool:
+    """Whether its run has a series with `echo-`. The first echo's own name may lack that."""
+    own = File(image, *parse_name(image.name))
+    return any("echo" in file.entities and file.run == own.run for file in files_in(image.parent))
+
+
 def _check_filters(
     root: Path, units: Sequence[Unit], options: SelectionOptions, notes: Notes
 ) -> None:
@@ -165,7 +175,7 @@ def _check_filters(
     if sum(isinstance(problem, NoMatchError) for problem in problems) == len(units):
         raise problems[0]
     images = [path for unit in units for run in unit.runs for path in run.parts.values()]
-    if options.echo is not None and not (problems or any("_echo-" in p.name for p in images)):
+    if options.echo is not None and not (problems or any(map(_is_an_echo, images))):
         if not (options.participant_label or options.echo == "all"):
             raise InputError(f"--echo {options.echo} matches nothing in {root}. Leave it out.")
         notes.warn(

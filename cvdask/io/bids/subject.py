@@ -17,6 +17,7 @@ from cvdask.core.text import listing
 from cvdask.io.bids.files import File, children, exclusions, files_in, pooled, without
 from cvdask.io.bids.filters import read_filter
 from cvdask.io.bids.runs import BidsRun, NoMatchError, collect_runs, run_key
+from cvdask.io.bids.tedana import is_preprocessed
 from cvdask.io.spaces.names import Space
 
 _ORDER = ("sub", "ses", "task", "acq", "ce", "rec", "dir", "chunk", "space", "res", "den")
@@ -169,7 +170,7 @@ def _units(
             units.append(Unit(common | grid, problem=error))
             continue
         fitted = [file for file in own if any(file.path == run.image for run in runs)]
-        preprocessed = fitted[0].entities.get("desc") == "preproc"
+        preprocessed = is_preprocessed(fitted[0].path)
         if len(_values(fitted, "dir")) > 1 and not preprocessed:
             own_notes.append(
                 Note.warning(

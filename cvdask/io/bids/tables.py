@@ -1,6 +1,7 @@
 """The events and the confounds that belong to a run, in its own data set or in a related one."""
 
 import os
+import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -144,6 +145,11 @@ def _one_copy(paths: Sequence[Path], what: str, cure: str) -> Path:
                 f"{first} and {other} are {what} of the same run, and they differ. {cure}"
             )
     return first
+
+
+def has_rows(path: Path) -> bool:
+    """Whether a table holds any number, and not just a header or n/a."""
+    return any(re.search(rb"[0-9]", cell) for row in _rows(path) for cell in row)
 
 
 def _rows(path: Path) -> list[list[bytes]]:

@@ -16,7 +16,7 @@ from cvdask.io.nifti.timing import Sidecar, is_number, same_time
 
 MAX_ECHOES = 16
 
-_NUMBER = re.compile(r"(?<![a-z])(?<!multi.)echo[-_]?([0-9]{1,3})(?!\.?[0-9]|ms)", re.IGNORECASE)
+_NUMBER = re.compile(r"(?<![a-z])(?<!multi.)echo[-_]?([0-9]{1,3})(?!\.?[0-9]|m[sm])", re.IGNORECASE)
 _CLOCK = re.compile(r"([0-9]{1,2}):([0-9]{1,2}):([0-9]{1,2})")
 _RUN_ENTITIES = ("sub", "ses", "task", "acq", "dir", "run")
 _LEAST_SPACING = 0.003
@@ -33,6 +33,7 @@ class Opened:
     run: Run
     grid: Grid
     sidecar: Sidecar
+    trusts_name: bool = True
 
     @property
     def name(self) -> str:
@@ -41,9 +42,9 @@ class Opened:
 
     @property
     def number(self) -> int | None:
-        """The echo number in its file's name."""
+        """The echo number in its file's name, unless the sidecars outrank that."""
         found = _NUMBER.search(Path(self.name).name)
-        return int(found[1]) if found else None
+        return int(found[1]) if found and self.trusts_name else None
 
     @property
     def time(self) -> float | None:
@@ -53,6 +54,8 @@ class Opened:
 
 def join_echoes(given: Sequence[Opened], times: Sequence[float], notes: Notes) -> list[Opened]:
     """The runs, each with its later echoes. `times` are those of --echo-time, if any."""
+    if _names_mislead(given):
+        given = [replace(each, trusts_name=False) for each in given]
     groups = _in_rows(given, times, notes) if times else _recognised(given)
     fullest = max(groups, key=len)
     for group in groups:
@@ -73,6 +76,20 @@ def join_echoes(given: Sequence[Opened], times: Sequence[float], notes: Notes) -
         listed = ", ".join(f"{1000 * time:g}" for time in each.run.echo_times)
         notes.say("echoes", f"{len(fullest)} echoes are fitted together, at {listed} ms.")
     return runs
+
+
+def _names_mislead(given: Sequence[Opened]) -> bool:
+    """Whether the sidecars give every echo time, and the names don't tell the echoes apart.
+
+    A converter may leave the first echo unnumbered, and a protocol's name may look like a number.
+    """
+    if any(each.time is None for each in given):
+        return False
+    if any(each.number is None for each in given):
+        return True
+    is_bids = all("echo" in name_entities(each.name)[0] for each in given)
+    repeats = len({each.number for each in given}) < len({each.time for each in given})
+    return repeats and not is_bids and len(_by_key(given)) == len(given)
 
 
 def _in_rows(given: Sequence[Opened], times: Sequence[float], notes: Notes) -> list[list[Opened]]:
@@ -167,7 +184,8 @@ def _are_echoes(group: list[Opened]) -> bool:
 
 
 def _stated_times(group: list[Opened]) -> list[float]:
-    numbers = sorted(each.number for each in group if each.number is not None)
+    stated = [each.number or each.sidecar.get("EchoNumber") for each in group]
+    numbers = sorted(number for number in stated if isinstance(number, int))
     for number, following in pairwise(numbers):
         if following > number + 1:
             raise InputError(

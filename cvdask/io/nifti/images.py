@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -43,15 +44,22 @@ _REALIGNABLE = 10.0
 """Voxels by which the headers of runs may differ, when registration is to line them up."""
 
 
-def open_series(options: SeriesOptions, *, slice_timing: bool, register_runs: bool) -> Series:
+def open_series(
+    options: SeriesOptions,
+    *,
+    slice_timing: bool,
+    register_runs: bool,
+    derivatives: str | None = None,
+) -> Series:
     """Check the series that `options` name, without reading their volumes.
 
     `slice_timing` reads the slices' times. `register_runs` admits runs that lie a little apart.
+    `derivatives` may hold the echoes from which tedana made a series.
     """
     flags = _given_flags(options)
     notes = Notes()
     opened = [
-        _open_run(flags, sources, options, slice_timing, notes)
+        _open_run(flags, sources, options, slice_timing, derivatives, notes)
         for sources in zip(*(getattr(options, f) for f in flags), strict=True)
     ]
     opened = join_echoes(opened, options.echo_time, notes)
@@ -175,6 +183,7 @@ def _open_run(
     sources: Sequence[Any],
     options: SeriesOptions,
     slice_timing: bool,
+    derivatives: str | None,
     notes: Notes,
 ) -> Opened:
     images, names = zip(*map(_open_part, sources, flags), strict=True)
@@ -186,6 +195,8 @@ def _open_run(
     check_headers(flags, images, names, sidecars)
     image, name = images[0], names[0]
     sidecar: timing.Sidecar = {key: value for part in sidecars[::-1] for key, value in part.items()}
+    if paths[0]:
+        sidecar = timing.with_source_timing(sidecar, Path(paths[0]), derivatives, notes)
     grid = grid_of(image, name, notes)
     grid = replace(grid, slice_axis=timing.slice_axis(sidecar, image, grid, name))
     tr = timing.repetition_time(options.tr, sidecar, image, name, notes)

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any, TypeGuard
 
 import numpy as np
@@ -11,6 +12,7 @@ from cvdask.core.errors import InputError
 from cvdask.core.notes import Notes
 from cvdask.core.records import Grid
 from cvdask.io.bids.sidecars import generators, name_entities
+from cvdask.io.bids.tedana import is_from_tedana, source_timing
 
 _SHORTEST_TR, _LONGEST_TR = 0.01, 100.0
 _SECONDS = {8: 1.0, 16: 1e-3, 24: 1e-6}  # By NIfTI's codes for units of time.
@@ -64,6 +66,23 @@ def repetition_time(
 def same_time(first: float, second: float) -> bool:
     """Whether two times differ by no more than rounding."""
     return math.isclose(first, second, rel_tol=1e-3)
+
+
+def with_source_timing(
+    sidecar: Sidecar, path: Path, derivatives: str | None, notes: Notes
+) -> Sidecar:
+    """The sidecar of a series of tedana's, with what it lacks of its input's timing."""
+    if "StartTime" in sidecar or not is_from_tedana(path):
+        return sidecar
+    source = source_timing(path, derivatives)
+    if not source and "SliceTimingCorrected" not in sidecar:
+        notes.warn(
+            "start-time-unknown",
+            f"tedana made {path}, and its input was not found. If that was corrected for slice "
+            "timing, the design is off by about half a TR. Name fMRIPrep's folder with "
+            "--derivatives in a batch, or state SliceTimingCorrected and StartTime in a sidecar.",
+        )
+    return {**source, **sidecar}
 
 
 def with_unstated_correction(

@@ -17,7 +17,7 @@ from cvdask.core.errors import InputError
 from cvdask.core.notes import Note
 from cvdask.core.records import Array, Grid
 from cvdask.io.bids.files import File, children
-from cvdask.io.bids.sidecars import generators
+from cvdask.io.bids.tedana import is_preprocessed
 from cvdask.io.spaces.fieldmaps import FieldMap, find_field_map
 from cvdask.io.spaces.motion import HeadMotion, find_motion, is_head_motion
 from cvdask.io.spaces.names import ANATOMICAL, NATIVE, Space
@@ -112,6 +112,8 @@ def find_chain(run: RunFiles, grid: Grid, space: Space) -> TransformChain:
             f"The transforms in {folder} are used, and not those in {rivals[0]}. "
             "Choose with --derivatives.",
         )
+    for doubt in {run.doubts[f.path] for f in route if f.path in run.doubts}:
+        chain.warn("two-anatomies", doubt)
     if _is_corrected(run.series):
         chain.steps.extend(
             Step(n, False, "the series is preprocessed") for n in (MOTION, DISTORTION)
@@ -136,13 +138,9 @@ def _involves_template(file: File) -> bool:
 
 
 def _is_corrected(series: File) -> bool:
-    """Whether a pipeline has realigned and unwarped it. tedana starts from such series."""
-    named = series.entities
-    if named.get("space", "orig") not in ("orig", "scanner"):
-        return True
-    return named.get("desc", "").startswith(("preproc", "optcom")) or (
-        "desc" in named and "tedana" in generators(series.path)
-    )
+    """Whether a pipeline has realigned and unwarped it, as it has on the way to another space."""
+    is_moved = series.entities.get("space", "orig") not in ("orig", "scanner")
+    return is_moved or is_preprocessed(series.path)
 
 
 def _best_route(run: RunFiles, start: Space, space: Space) -> tuple[Path, list[File]]:

@@ -53,15 +53,15 @@ class FieldMap:
 def find_field_map(run: RunFiles, folder: Path, reference: File, grid: Grid) -> FieldMap | None:
     """The run's field map. Raises InputError, with the cause, if it has one that can't be used."""
     images = [f for _, files in run.everywhere(folder) for f in files if "fmapid" in f.entities]
-    ids = {file.entities["fmapid"] for file in images}
+    ids = {_id(file.entities["fmapid"]) for file in images}
     images = [f for f in images if f.is_image and f.entities.get("desc") == "preproc"]
     sidecar = read_sidecar(run.series.path)
     own = [file for file in run.folders[folder] if run_of(file) == run_of(reference)]
     registration = run.only(file for file in own if _is_registration(file, ids))
     if registration:
-        label = registration.entities["to"]
-        images = [f for f in images if f.entities["fmapid"] == label and folder in f.path.parents]
-        if not (image := run.only(images)):
+        label = _id(registration.entities["to"])
+        images = [f for f in images if _id(f.entities["fmapid"]) == label]
+        if not (image := run.only(_of_one_folder(run, folder, images))):
             raise InputError(
                 f"{registration.path} has no *_fmapid-{label}_desc-preproc_fieldmap image. "
                 "Restore fMRIPrep's fmap folder."
@@ -81,9 +81,25 @@ def find_field_map(run: RunFiles, folder: Path, reference: File, grid: Grid) -> 
     )
 
 
+def _id(identifier: str) -> str:
+    """An image's name keeps only an identifier's letters and digits. A transform's may keep all."""
+    return re.sub("[^A-Za-z0-9]", "", identifier)
+
+
+def _of_one_folder(run: RunFiles, folder: Path, images: list[File]) -> list[File]:
+    """Those in `folder`, or else in the derivative from which fMRIPrep reused them."""
+    by_folder = {top: own for top, all_ in run.folders.items() if (own := set(all_) & set(images))}
+    if folder not in by_folder and len(by_folder) > 1:
+        raise InputError(
+            f"{' and '.join(map(str, by_folder))} each have {images[0].path.name}. "
+            f"Copy the one that fMRIPrep used into {folder}."
+        )
+    return [image for image in images if image in by_folder.get(folder, images)]
+
+
 def _is_registration(file: File, ids: set[str]) -> bool:
     named = file.entities
-    to = named.get("to", "")
+    to = _id(named.get("to", ""))
     is_named_so = to in ids or named.get("desc") == "fmap" or bool(re.fullmatch(r"auto\d+", to))
     return (
         is_transform(file) and not is_shared(file) and named.get("from") in NATIVE and is_named_so
@@ -91,10 +107,10 @@ def _is_registration(file: File, ids: set[str]) -> bool:
 
 
 def _is_meant_for(image: File, series: File, sidecar: Mapping[str, Any]) -> bool:
-    """By BIDS' two ways to link them. A name keeps only an identifier's letters and digits."""
-    sources = [re.sub("[^A-Za-z0-9]", "", name) for name in _listed(sidecar.get("B0FieldSource"))]
+    """By BIDS' two ways to link them."""
+    sources = list(map(_id, _listed(sidecar.get("B0FieldSource"))))
     if sources:
-        return image.entities["fmapid"] in sources
+        return _id(image.entities["fmapid"]) in sources
     targets = map(Path, _listed(read_sidecar(image.path).get("IntendedFor")))
     return run_of(series) in [run_of(File(path, *parse_name(path.name))) for path in targets]
 

@@ -3,11 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+
+import numpy as np
 
 from cvdask.core.errors import InputError
 from cvdask.io.bids.files import ACQUISITION, File, children, files_in, parse_name, without
+from cvdask.io.spaces.names import ANATOMICAL, Space
+from cvdask.io.spaces.warps import forward_affine
+from cvdask.io.text import read_json
 
 _KINDS = ("anat", "fmap", "func")
 
@@ -20,6 +25,8 @@ class RunFiles:
     folders: dict[Path, list[File]]
     other_runs: list[dict[str, str]]
     """The entities of the runs beside the series."""
+    doubts: dict[Path, str] = field(default_factory=dict)
+    """A warning for each warp that may be of another anatomical image than the run's."""
 
     @classmethod
     def of(cls, series: Path, folders: Sequence[Path]) -> RunFiles:
@@ -28,7 +35,43 @@ class RunFiles:
         subject = f"sub-{own.entities['sub']}"
         listed = {folder: _subject_files(folder / subject) for folder in folders}
         runs = [run_of(f) for f in files_in(series.parent) if f.suffix == "bold" and f.is_image]
-        return cls(own, listed, [run for run in runs if run != run_of(own)])
+        found = cls(own, listed, [run for run in runs if run != run_of(own)])
+        for folder in listed:
+            found = found._with_one_anatomy(folder)
+        return found
+
+    def _with_one_anatomy(self, folder: Path) -> RunFiles:
+        """Less the anatomy that an earlier run of fMRIPrep left, if the folder has two.
+
+        fMRIPrep writes it under the session if it sees one T1w, and else under the subject.
+        """
+        files, session = self.folders[folder], self.series.entities.get("ses")
+        anatomy = [file for file in files if file.path.parent.name == "anat"]
+        homes = {
+            key: [f for f in anatomy if f.entities.get("ses") == key] for key in (session, None)
+        }
+        warps = {key: list(filter(_is_warp, own)) for key, own in homes.items()}
+        if session is None or not all(warps.values()):
+            return self
+        stated = {
+            parse_name(source)[0].get("ses")
+            for file in self.closest(f for f in files if _leads_to_anatomy(f) and not is_shared(f))
+            for source in _sources(file)
+            if "/anat/" in source
+        }
+        doubts, stale = {}, []
+        if stated in ({session}, {None}):
+            stale = homes[None if session in stated else session]
+        else:
+            stale = homes[session] if _is_merged(homes[session]) else []
+            doubts = {
+                warp.path: f"{warps[session][0].path.name} and {warps[None][0].path.name} in "
+                f"{folder} are of two anatomical images, and nothing states to which the run was "
+                f"registered. {warp.path.name} is used. Remove the older `anat` folder's warps."
+                for warp in (*warps[session], *warps[None])
+            }
+        folders = self.folders | {folder: [file for file in files if file not in stale]}
+        return replace(self, folders=folders, doubts=self.doubts | doubts)
 
     def everywhere(self, first: Path | None = None) -> Iterable[tuple[Path, list[File]]]:
         """Each folder with its files, beginning with `first`."""
@@ -80,6 +123,31 @@ def is_transform(file: File) -> bool:
     """Whether it is named as an ITK transform that moves images."""
     formats = ("xfm.h5", "xfm.txt", "xfm.mat", "xfm.tfm")
     return file.suffix in formats and file.entities.get("mode", "image") == "image"
+
+
+def _is_warp(file: File) -> bool:
+    named = file.entities
+    return (
+        is_transform(file) and named.get("from") in ANATOMICAL and Space.of(named, "to").is_template
+    )
+
+
+def _leads_to_anatomy(file: File) -> bool:
+    return is_transform(file) and file.entities.get("to") in ANATOMICAL
+
+
+def _sources(file: File) -> list[str]:
+    sources = read_json(file.path.with_suffix(".json"), ignored=OSError).get("Sources")
+    return list(map(str, sources)) if isinstance(sources, list) else []
+
+
+def _is_merged(session: list[File]) -> bool:
+    """Whether a session's only T1w was moved to a reference, which is then not its own."""
+    moves = [f.path for f in session if _leads_to_anatomy(f) and f.entities.get("from") == "orig"]
+    try:
+        return len(moves) == 1 and not np.allclose(forward_affine(moves), np.eye(4), atol=1e-3)
+    except InputError:
+        return False
 
 
 def _subject_files(subject: Path) -> list[File]:
