@@ -11,6 +11,13 @@ from cvdask.core.records import Array, Timing
 from cvdask.core.text import listing, split_modulator
 
 
+class FlatModulatorError(InputError):
+    """A modulator whose values do not vary, so that it has no effect to estimate."""
+
+    modulator = ""
+    """As it was asked for."""
+
+
 def with_modulators(
     timing: Timing, conditions: Sequence[str], values: dict[str, Array], notes: Notes
 ) -> tuple[tuple[str, ...], Timing]:
@@ -28,7 +35,15 @@ def with_modulators(
         if name not in names:
             own = timing.condition == conditions.index(found[0])
             rows = np.flatnonzero(own & ~np.isnan(column))
-            centred = _centred(name, column[rows], timing.run[rows])
+            centred = _centred(column[rows], timing.run[rows])
+            if not centred.any():
+                fault = "is constant within each run" if len(rows) else "is n/a for every event"
+                error = FlatModulatorError(
+                    f"The modulator {name!r} {fault}, so it has no effect to estimate. "
+                    "Choose a column that differs between that condition's events."
+                )
+                error.modulator = text
+                raise error
             parts.append((rows, centred, np.full(len(rows), len(names))))
             names.append(name)
             _describe(name, centred, int(own.sum()), notes)
@@ -37,18 +52,12 @@ def with_modulators(
     return tuple(names), replace(timing, amplitude=amplitude, condition=condition, **copied)
 
 
-def _centred(name: str, values: Array, run: Array) -> Array:
+def _centred(values: Array, run: Array) -> Array:
     """Within each run, so that runs which differ in their responses do not pass for a slope."""
     centred = np.zeros(len(values))
     for rows in (run == number for number in np.unique(run)):
         if np.ptp(values[rows]) > 1e-12 * np.abs(values[rows]).max():
             centred[rows] = values[rows] - values[rows].mean()
-    if not centred.any():
-        fault = "is constant within each run" if len(values) else "is n/a for every event"
-        raise InputError(
-            f"The modulator {name!r} {fault}, so it has no effect to estimate. "
-            "Choose a column that differs between that condition's events."
-        )
     return centred
 
 

@@ -16,6 +16,7 @@ from cvdask.core.records import Design, Series
 from cvdask.core.settings import DESIGN, Settings
 from cvdask.core.text import split_modulator
 from cvdask.design.contrasts import parse_rows, with_contrasts
+from cvdask.design.modulators import FlatModulatorError
 from cvdask.io.bids.runs import BidsRun, left_out
 from cvdask.io.bids.subject import Unit
 from cvdask.io.nifti.files import open_image
@@ -83,13 +84,23 @@ def _open(unit: Unit, settings: Settings) -> tuple[Series, Design, Settings]:
     if unit.preprocessed and "motion_correction" not in settings.given:
         notes.say(
             "not-realigned",
-            "The series is `desc-preproc`, so it is not corrected for motion again.",
+            "The series is preprocessed, so it is not corrected for motion again.",
         )
     own = replace(own, contrast=(), test=(), censor=_renumbered(own.censor, unit.runs, notes))
     own = replace(own, modulator=_modulators(unit, settings, notes))
     check_series(own, series, notes)
-    series = replace(series, notes=tuple(notes))
-    return series, build_design(series, own), own
+    while True:
+        series = replace(series, notes=tuple(notes))
+        try:
+            return series, build_design(series, own), own
+        except FlatModulatorError as flat:
+            notes.warn(
+                "modulator-left-out",
+                f"The modulator {flat.modulator!r} is left out, as its values do not vary within "
+                "any fitted run.",
+            )
+            kept = tuple(text for text in own.modulator if tidy(text) != flat.modulator)
+            own = replace(own, modulator=kept)
 
 
 def _headers(unit: Unit, settings: Settings) -> tuple[Series, Settings]:

@@ -120,3 +120,20 @@ def test_the_event_scale_is_the_peak_of_one_events_regressor(hrf, duration, ampl
     table = blocks((20, 101, 187), duration, modulation=amplitude)
     design = design_of(a_run(1000, 0.25), events=table, hrf=hrf)
     assert event_scale(design, "task") == pytest.approx(design.task.max(), rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("header", "row", "doubtful"),
+    [
+        ("sd\ttime\thrf\n", "0.1\t{t}\t{value:f}", False),
+        ("", "{t}\t{value:f}\t{slope:f}", True),
+        ("index\tseconds\ty\n", "{n}\t{t}\t{value:f}", False),
+    ],
+)
+def test_an_hrf_table_may_have_more_columns(tmp_path, header, row, doubtful):
+    times = np.arange(0, 32, 0.5)
+    curves = enumerate(zip(times, _glover(times), np.gradient(_glover(times)), strict=True))
+    rows = [row.format(n=n, t=t, value=value, slope=slope) for n, (t, value, slope) in curves]
+    design = design_of(RUN, events=events(3), hrf=saved(tmp_path, header + "\n".join(rows)))
+    np.testing.assert_allclose(design.task, design_of(RUN, events=events(3)).task, atol=0.02)
+    assert any("the first of its curves" in note for note in design.notes) == doubtful

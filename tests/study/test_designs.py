@@ -44,3 +44,13 @@ def test_an_hrf_counts_by_its_content(study):
     assert fit(study, hrf=path, participant_label="01")[0].attrs["series_identity"] == identity
     path.write_text(HRF.format(6.5))
     assert study_status(study / "derivatives/out")[0].state == "outdated"
+
+
+def test_a_constant_modulator_costs_a_subject_only_its_own_maps(study):
+    events = study / "sub-02/func/sub-02_task-tap_events.tsv"
+    events.write_text(events.read_text().replace("a\t4", "a\t1"))
+    asked = {"modulator": ["a:rt", "b:rt"], "contrast": "d=a:rt - b:rt", "participant_label": "02"}
+    (maps,) = fit(study, **asked)
+    assert maps["condition"].values.tolist() == ["a", "b", "b:rt"]
+    assert {"contrast-left-out", "modulator-left-out"} <= set(maps.attrs["note_codes"])
+    assert study_status(study / "derivatives/out")[0].state == "done"

@@ -11,6 +11,7 @@ from cvdask.io.tables.reader import Table, read_table
 
 _FORM = "Give two columns: seconds after a brief event, and the response then."
 _TIMES = ("time", "t", "seconds", "lag", "onset")
+_RESPONSES = ("hrf", "response", "value", "amplitude", "bold", "signal", "mean", "estimate")
 _PEAKS = (1.0, 16.0)
 """Seconds. An earlier or later peak is likelier to come from wrong times than from a brain."""
 _NEGLIGIBLE = 0.05
@@ -49,11 +50,9 @@ def read_hrf(source: Any, trs: set[float], longest: float, notes: Notes) -> tupl
 
 
 def _columns(table: Table, trs: set[float], notes: Notes) -> tuple[Array, Array]:
-    if len(table.columns) == 2:
-        at = next((found for found in map(table.find, _TIMES) if found is not None), 0)
-        return table.numbers(at), table.numbers(1 - at)
-    if len(table.columns) > 2:
-        raise InputError(f"{table.name} has {len(table.columns)} columns. {_FORM}")
+    if len(table.columns) > 1:
+        time, response = _time_and_response(table, notes)
+        return table.numbers(time), table.numbers(response)
     if len(trs) > 1:
         raise InputError(f"{table.name} has no times, and the runs differ in their TR. {_FORM}")
     notes.warn(
@@ -62,3 +61,30 @@ def _columns(table: Table, trs: set[float], notes: Notes) -> tuple[Array, Array]
         "from 0. If they are not, add a first column of seconds.",
     )
     return min(trs) * np.arange(len(table.lines)), table.numbers(0)
+
+
+def _time_and_response(table: Table, notes: Notes) -> tuple[int, int]:
+    """The two columns by their names. Else the times are the column that only rises."""
+    time, response = (
+        next((found for found in map(table.find, names) if found is not None), None)
+        for names in (_TIMES, _RESPONSES)
+    )
+    if len(table.columns) == 2:
+        return time or 0, 1 - (time or 0)
+    columns = table.numeric_columns(notes)
+    rising = [column for column in columns if (np.diff(table.numbers(column)) > 0).all()]
+    curves = [column for column in columns if column not in (*rising, time)]
+    if time is None and len(rising) != 1:
+        raise InputError(
+            f"{table.name} has {len(table.columns)} columns, and it is unclear which holds the "
+            "seconds. Add a header that calls that one `time`, and the response `hrf`."
+        )
+    if not curves:
+        raise InputError(f"{table.name} holds no curve that rises and falls. {_FORM}")
+    chosen = curves[0] if response is None else response
+    text = f"The HRF is the column {table.labels[chosen]!r:.40} of {table.name}"
+    if response is None and len(curves) > 1:
+        notes.warn("hrf-column", f"{text}, the first of its curves. For another, call that `hrf`.")
+    else:
+        notes.say("hrf-column", f"{text}.")
+    return rising[0] if time is None else time, chosen
