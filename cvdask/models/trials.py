@@ -7,6 +7,7 @@ each event; restricted likelihood weighs the steps between, in each voxel. An ev
 is never shrunk, and no trial type enters its estimate, so a decoder gains no hint of the labels.
 """
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,13 +25,50 @@ _FAINT = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
+class Decomposed:
+    """One run's events at one slice time, whitened for one AR(1) coefficient.
+
+    No voxel's data enter it, so it is made once for all of them.
+    """
+
+    carried: Array
+    """(time, 1) the share of the previous volume's noise that is in each."""
+    nuisance: Array
+    """(time, column) an orthonormal basis."""
+    left: Array
+    lengths: Array
+    right: Array
+    """The singular value decomposition of the (time, event) responses, less the nuisance."""
+    typical: float
+    """The sum of squares of a typical event's response."""
+    log_determinant: float
+
+
+def decompose(responses: Array, nuisance: Array, valid: Array) -> list[Decomposed]:
+    """For each AR(1) coefficient, from one run's (time, event) responses. Gaps may be censored."""
+    volumes, found = np.flatnonzero(valid), []
+    nuisance = orthonormal(nuisance[volumes])
+    for rho in _CORRELATIONS:
+        carried = np.append(0, rho ** np.diff(volumes))[:, None]
+        basis, triangle = np.linalg.qr(_whitened(nuisance, carried))
+        x = without(_whitened(responses[volumes], carried), basis)
+        left, lengths, right = np.linalg.svd(x, full_matrices=False)
+        typical = max(np.quantile((x**2).sum(axis=0), 0.75), 1e-30)
+        volume = np.log(1 - carried**2).sum() / 2 + np.log(np.abs(triangle.diagonal())).sum()
+        found.append(Decomposed(carried, basis, left, lengths, right, typical, volume))
+    return found
+
+
+@dataclass(frozen=True, eq=False)
 class Trials:
     """The regressors of single events."""
 
     projection: Projection
     """Of the conditions. It gives the frame and the baseline."""
-    responses: list[Array]
-    """For each run, the (group, time, event) responses to its events."""
+    counts: Sequence[int]
+    """Of each run's events."""
+    decomposed: Callable[[int, int], list[Decomposed]]
+    """Those of a run and a group of slices."""
 
 
 def estimate_trials(series: Array, voxels: Array, trials: Trials) -> Array:
@@ -40,18 +78,16 @@ def estimate_trials(series: Array, voxels: Array, trials: Trials) -> Array:
     """
     design = trials.projection.design
     fit = regress(series, voxels, trials.projection)
-    edges = np.cumsum([0, *(each.shape[2] for each in trials.responses)])
+    edges = np.cumsum([0, *trials.counts])
     found = np.full((*fit.residuals.shape[:2], edges[-1]), np.nan, np.float32)
     for group, rows in rows_by_group(fit.group):
         values = fit.residuals[rows] + fit.estimate[rows] @ design.task[group].T
-        for run, responses in enumerate(trials.responses):
-            own = design.run == run
-            kept = np.flatnonzero(design.valid[own])
-            if not len(kept) or not responses.shape[2]:
+        for run, count in enumerate(trials.counts):
+            kept = (design.run == run) & design.valid
+            if not kept.any() or not count:
                 continue
-            nuisance = orthonormal(design.nuisance[own][kept])
-            x, y = responses[group, kept], values[..., own & design.valid].reshape(-1, len(kept)).T
-            estimates, _ = _averaged([_in_ar1(kept, nuisance, x, y, rho) for rho in _CORRELATIONS])
+            y = values[..., kept].reshape(-1, kept.sum()).T
+            estimates, _ = _averaged([_separate(x, y) for x in trials.decomposed(run, group)])
             found[rows, :, edges[run] : edges[run + 1]] = estimates.T.reshape(*values.shape[:2], -1)
     return found / fit.baseline[:, None, None].astype(np.float32)
 
@@ -63,30 +99,24 @@ def _averaged(candidates: list[tuple[Array, Array]]) -> tuple[Array, Array]:
     return np.einsum("sev,sv->ev", estimates, np.exp(likelihoods - overall)), overall
 
 
-def _in_ar1(volumes: Array, nuisance: Array, x: Array, y: Array, rho: float) -> tuple[Array, Array]:
-    """`_separate` in AR(1) noise, also across censored gaps."""
-    carried = np.append(0, rho ** np.diff(volumes))[:, None]
-    scale = np.sqrt(1 - carried**2)
-    nuisance, x, y = ((v - carried * np.roll(v, 1, axis=0)) / scale for v in (nuisance, x, y))
-    basis, triangle = np.linalg.qr(nuisance)
-    estimates, likelihood = _separate(without(x, basis), without(y, basis), basis.shape[1])
-    return estimates, likelihood - np.log(scale).sum() - np.log(np.abs(triangle.diagonal())).sum()
+def _whitened(values: Array, carried: Array) -> Array:
+    return (values - carried * np.roll(values, 1, axis=0)) / np.sqrt(1 - carried**2)
 
 
-def _separate(x: Array, y: Array, removed: int) -> tuple[Array, Array]:
-    """(event, voxel) estimates and (voxel,) log likelihoods, in white noise.
-
-    `x` is (time, event) and `y` (time, voxel), less a basis of `removed` columns.
-    """
-    left, lengths, right = np.linalg.svd(x, full_matrices=False)
-    typical = max(np.quantile((x**2).sum(axis=0), 0.75), 1e-30)
-    loadings, total = left.T @ y, (y**2).sum(axis=0)
+def _separate(x: Decomposed, y: Array) -> tuple[Array, Array]:
+    """(event, voxel) estimates and (voxel,) log likelihoods of the (time, voxel) `y`."""
+    y = without(_whitened(y, x.carried), x.nuisance)
+    lengths, right, typical = x.lengths, x.right, x.typical
+    loadings, total = x.left.T @ y, (y**2).sum(axis=0)
+    dampings = 1 / (1 + _SPREADS[:, None] / typical * lengths**2)
+    # The diagonals and the row sums of the events' Gram matrices.
+    owns = dampings * lengths**2 @ right**2
+    with_alls = dampings * lengths**2 * right.sum(axis=1) @ right
+    freedom = len(y) - x.nuisance.shape[1] - 1
     estimates, likelihoods = [], []
-    for spread in _SPREADS / typical:
-        damping = 1 / (1 + spread * lengths**2)
-        gram = right.T * (damping * lengths**2) @ right
-        sums = right.T * (damping * lengths) @ loadings
-        own, with_all, whole = gram.diagonal(), gram.sum(axis=1), gram.sum() + 1e-9 * typical
+    for spread, damping, own, with_all in zip(_SPREADS, dampings, owns, with_alls, strict=True):
+        sums = right.T @ ((damping * lengths)[:, None] * loadings)
+        whole = with_all.sum() + 1e-9 * typical
         cross, others = with_all - own, whole - 2 * with_all + own
         information = own - cross**2 / others
         if not spread:
@@ -94,6 +124,6 @@ def _separate(x: Array, y: Array, removed: int) -> tuple[Array, Array]:
         apart = sums - (cross / others)[:, None] * (sums.sum(axis=0) - sums)
         estimates.append(apart / np.where(seen, information, np.nan)[:, None])
         squares = total - (1 - damping) @ loadings**2 - sums.sum(axis=0) ** 2 / whole
-        misfit = (len(x) - removed - 1) * np.log(np.maximum(squares, 1e-12 * total + 1e-300))
-        likelihoods.append((np.log(damping).sum() - np.log(whole) - misfit) / 2)
+        misfit = freedom * np.log(np.maximum(squares, 1e-12 * total + 1e-300))
+        likelihoods.append((np.log(damping).sum() - np.log(whole) - misfit) / 2 - x.log_determinant)
     return _averaged(list(zip(estimates, likelihoods, strict=True)))

@@ -1,6 +1,8 @@
 """The stage that estimates each event's response from a stored series."""
 
 import json
+import pickle
+import uuid
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -19,14 +21,18 @@ from cvdask.core.records import Array, Design, Timing
 from cvdask.core.text import listing
 from cvdask.design.hrf import responses
 from cvdask.io.nifti.writing import write_volumes
+from cvdask.io.scratch import scratch_folder
 from cvdask.io.store.maps import read_attributes, read_fitted_design
 from cvdask.io.store.series import Store, open_store
 from cvdask.io.tables.writer import write_rows
 from cvdask.models.regression import project
-from cvdask.models.trials import Trials, estimate_trials
+from cvdask.models.trials import Decomposed, Trials, decompose, estimate_trials
 from cvdask.pipeline.work import Facts, Work
 
 _TASKS = 16
+
+Files = dict[tuple[int, int], Path]
+"""The scratch file of each run and group of slices."""
 
 
 def trials_stage(work: Work, layout: ResultPaths) -> Facts:
@@ -36,9 +42,11 @@ def trials_stage(work: Work, layout: ResultPaths) -> Facts:
     events, conditions = _events(design, store.path, notes), design.conditions
     parcels, has_phase = Parcellation(store.contents.labels), store.contents.series.has_phase
     shares = np.array_split(np.arange(len(parcels)), min(_TASKS, len(parcels)))
-    estimate = partial(_estimate, store.path, design, events)
-    calls = [partial(estimate, range(share[0], share[-1] + 1)) for share in shares]
-    found = np.concatenate(run_tasks(work.client, "trials", layout.entities, calls))
+    with scratch_folder(work.scratch) as folder:
+        files = _decompose_all(design, events, folder, work.client, layout.entities)
+        estimate = partial(_estimate, store.path, design, events, files)
+        calls = [partial(estimate, range(share[0], share[-1] + 1)) for share in shares]
+        found = np.concatenate(run_tasks(work.client, "trials", layout.entities, calls))
     if len(lost := np.flatnonzero(np.isnan(found[:, 0]).any(axis=0))):
         notes.warn(
             "trials-unseen",
@@ -85,22 +93,38 @@ def _events(design: Design, path: Path, notes: Notes) -> Timing:
     return replace(timing, amplitude=np.ones(len(order)), **chosen)
 
 
-def _estimate(path: Path, design: Design, events: Timing, numbers: range) -> Array:
+def _decompose_all(design: Design, events: Timing, folder: Path, client: Any, name: str) -> Files:
+    """The matrix work that all parcels share."""
+    runs = [run for run in np.unique(events.run).tolist() if design.valid[design.run == run].any()]
+    groups = np.arange(len(events.sample_times))
+    shares = np.array_split(groups, min(len(groups), max(1, _TASKS // len(design.tr))))
+    calls = [
+        partial(_decompose, design, events, run, share, folder) for run in runs for share in shares
+    ]
+    done = run_tasks(client, "decompose", name, calls)
+    return {key: file for files in done for key, file in files.items()}
+
+
+def _decompose(design: Design, events: Timing, run: int, groups: Array, folder: Path) -> Files:
+    own, rows = events.run == run, design.run == run
+    chosen = {k: getattr(events, k)[own] for k in ("onset", "duration", "amplitude", "run")}
+    times, count = events.sample_times[groups][:, rows], int(own.sum())
+    alone = replace(events, condition=np.arange(count), sample_times=times, **chosen)
+    files = {}
+    for group, x in zip(groups.tolist(), responses(alone, design.run[rows], count), strict=True):
+        files[run, group] = file = folder / uuid.uuid4().hex
+        file.write_bytes(pickle.dumps(decompose(x, design.nuisance[rows], design.valid[rows])))
+    return files
+
+
+def _estimate(path: Path, design: Design, events: Timing, files: Files, numbers: range) -> Array:
+    def decomposed(run: int, group: int) -> list[Decomposed]:
+        return pickle.loads(files[run, group].read_bytes())
+
     contents = open_store(path).contents
     parcels, has_phase = Parcellation(contents.labels), contents.series.has_phase
     each = dict(zip(design.regressors, np.eye(design.task.shape[2])[:, None], strict=True))
-    by_run = [_responses(events, design.run, run) for run in range(len(design.tr))]
-    trials = Trials(project(replace(design, contrasts=each)), by_run)
+    counts = np.bincount(events.run, minlength=len(design.tr)).tolist()
+    trials = Trials(project(replace(design, contrasts=each)), counts, decomposed)
     chunks = zip(numbers, read_series(path, has_phase, has_phase, parcels, numbers), strict=True)
     return np.concatenate([estimate_trials(v, parcels.voxels_of(n), trials) for n, v in chunks])
-
-
-def _responses(events: Timing, run: Array, number: int) -> Array:
-    """(group, time, event) of one run."""
-    own, rows = events.run == number, run == number
-    chosen = {k: getattr(events, k)[own] for k in ("onset", "duration", "amplitude", "run")}
-    times, count = events.sample_times[:, rows], int(own.sum())
-    if not count:
-        return np.empty((*times.shape, 0))
-    alone = replace(events, condition=np.arange(count), sample_times=times, **chosen)
-    return responses(alone, run[rows], count)

@@ -9,6 +9,8 @@ import cvdask
 from cvdask.cli import execute
 from cvdask.core.records import Timing
 from cvdask.design.hrf import responses
+from cvdask.models.trials import decompose
+from cvdask.pipeline import trials
 
 SHAPE, VOLUMES = (10, 10, 2), 200
 
@@ -94,3 +96,14 @@ def test_the_command_refuses_a_ready_regressor_and_keeps_earlier_trials(tmp_path
     assert execute(["trials", str(tmp_path / "events"), "--workers", "1"]) == 0
     assert execute(["trials", str(tmp_path / "events")]) == 2
     assert "--overwrite" in capsys.readouterr().err
+
+
+def test_the_events_are_decomposed_once_for_all_parcels(tmp_path, monkeypatch):
+    events, calls = events_every(12), []
+    series, size, _ = series_of(events, 0.01)
+    read = cvdask.read_series(complex=series, tr=1)
+    design = cvdask.build_design(read, events=events)
+    cvdask.ingest(read, design, tmp_path, mask="none", parcels=8, phase_correction=False)
+    monkeypatch.setattr(trials, "decompose", lambda *given: calls.append(1) or decompose(*given))
+    assert np.abs(nib.load(cvdask.trials(tmp_path)[0]).get_fdata() - size).mean() < 0.1
+    assert len(calls) == 1
