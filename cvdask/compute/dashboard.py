@@ -13,6 +13,7 @@ from urllib.parse import urljoin
 from distributed import Client, Scheduler
 from tornado.web import RequestHandler
 
+from cvdask.compute.tokens import REFUSAL, TokenGuard, has_token, new_token
 from cvdask.core.notes import log
 
 WAITING, DONE, SKIPPED, FAILED = "waiting", "done", "skipped", "failed"
@@ -29,6 +30,7 @@ class _Batch:
     """What the scheduler keeps for the page."""
 
     index: str
+    token: str
     rows: dict[str, dict[str, Any]] = field(default_factory=dict)
     ended: bool = False
     answered: float = 0
@@ -45,8 +47,8 @@ class Board:
         self._unsent: set[str] = set()
         self.link = ""
         with suppress(Exception):  # Someone else's scheduler may lack a dashboard, or cvdask.
-            client.run_on_scheduler(_add_page, str(index))
-            self.link = urljoin(_link(client), "cvdask")
+            token = client.run_on_scheduler(_add_page, str(index))
+            self.link = urljoin(_link(client), f"cvdask?token={token}")
             log.info("Subjects' progress: %s", self.link)
 
     def update(
@@ -101,11 +103,17 @@ def _http_address(dask_scheduler: Scheduler) -> tuple[str, int]:
     return dask_scheduler.http_server.address, dask_scheduler.http_server.port
 
 
-def _add_page(index: str, dask_scheduler: Scheduler) -> None:
-    if _KEY not in dask_scheduler.task_metadata:
+def _add_page(index: str, dask_scheduler: Scheduler) -> str:
+    """Gives the page's token. On someone else's scheduler, only this page has one."""
+    if earlier := dask_scheduler.task_metadata.get(_KEY):
+        token = earlier.token
+    else:
+        guard = dask_scheduler.http_server.request_callback
+        token = guard.token if isinstance(guard, TokenGuard) else new_token()
         routes = [(r".*/cvdask(\.json)?", _Page, {"scheduler": dask_scheduler})]
         dask_scheduler.http_application.add_handlers(".*", routes)
-    dask_scheduler.task_metadata[_KEY] = _Batch(index)
+    dask_scheduler.task_metadata[_KEY] = _Batch(index, token)
+    return token
 
 
 def _record(rows: dict[str, dict[str, Any]], dask_scheduler: Scheduler) -> None:
@@ -165,7 +173,10 @@ class _Page(RequestHandler):
     async def get(self, as_json: str | None) -> None:
         self.set_header("Cache-Control", "no-store")
         self.set_header("X-Content-Type-Options", "nosniff")
-        if as_json:
+        if not has_token(self.request, self._scheduler.task_metadata[_KEY].token):
+            self.set_status(403)
+            self.write(REFUSAL)
+        elif as_json:
             # The pause is here, since a browser slows the timers of a tab that is out of sight.
             await asyncio.sleep(_POLL_SECONDS)
             batch, workers = self._scheduler.task_metadata[_KEY], len(self._scheduler.workers)

@@ -14,6 +14,7 @@ from distributed import Client, Scheduler, Security
 from distributed.utils import LoopRunner, sync
 from tornado.web import Application, RedirectHandler
 
+from cvdask.compute.tokens import TokenGuard
 from cvdask.core.notes import log
 from cvdask.io.threads import process_wide
 
@@ -23,7 +24,7 @@ _OPEN_FILES = 65_536
 _LOGGERS = ("distributed", "distributed.client", "tornado", "tornado.application", "bokeh")
 
 CONFIG = {
-    # The dashboard is plain HTTP, open to a shared node's other users, so it may only show things.
+    # The dashboard is plain HTTP behind a token that is logged, so it may only show things.
     # Left out: the proxy to other ports, and the API that a user's Dask config may have turned on.
     "distributed.scheduler.http.routes": [
         "distributed.http.scheduler.info",
@@ -83,6 +84,7 @@ def open_scheduler(security: Security, host: str, scratch: Path) -> Iterator[Cli
             dashboard_address=f"{LOOPBACK}:0",
         )
         scheduler.http_application.add_application(_LazyDashboard(scheduler))
+        scheduler.http_server.request_callback = TokenGuard(scheduler.http_application)
         return await scheduler
 
     _allow_more_files()
@@ -99,7 +101,7 @@ def open_scheduler(security: Security, host: str, scratch: Path) -> Iterator[Cli
             scheduler.address, security=security, loop=runner.loop, direct_to_workers=True
         )
         stack.callback(client.close)
-        _announce(scheduler.http_server.port)
+        _announce(scheduler.http_server.port, scheduler.http_server.request_callback.token)
         yield client
 
 
@@ -146,9 +148,9 @@ def _allow_more_files() -> None:
             resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
 
 
-def _announce(port: int) -> None:
+def _announce(port: int, token: str) -> None:
     login = socket.gethostname()
     with suppress(KeyError, OSError):  # A container's user may have no name.
         login = f"{getpass.getuser()}@{login}"
-    log.info("Dashboard: http://%s:%d/status", LOOPBACK, port)
+    log.info("Dashboard: http://%s:%d/status?token=%s", LOOPBACK, port, token)
     log.info("From another machine: ssh -N -L %d:%s:%d %s", port, LOOPBACK, port, login)

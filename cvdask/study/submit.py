@@ -10,7 +10,7 @@ from pathlib import Path
 from cvdask.compute.hpc.autoscaler import open_autoscaled
 from cvdask.compute.hpc.config import ClusterConfig
 from cvdask.compute.hpc.job_queue import JobQueue, TooManyJobsError, check_system
-from cvdask.compute.hpc.job_scripts import command_script, worker_script
+from cvdask.compute.hpc.job_scripts import SYSTEMS, command_script, worker_script
 from cvdask.core.errors import InputError, RunError
 from cvdask.core.notes import log
 from cvdask.core.settings import Settings, arguments
@@ -81,6 +81,12 @@ class Submission:
         plan = plan_study(bids_dir, out_dir, settings)
         return cls(plan, site, level or (None if _suits_a_group(plan) else "participant"))
 
+    @property
+    def _array_size(self) -> int:
+        """Where an array can't limit its running elements, it holds no more than may run."""
+        limited = SYSTEMS[self.site.system].limits_arrays
+        return _LARGEST_ARRAY if limited else min(_LARGEST_ARRAY, self.site.jobs)
+
     def check_group(self) -> list[str]:
         """Refuse a group that was asked for and would fail. Gives a line on each group."""
         plan = self.plan
@@ -97,8 +103,8 @@ class Submission:
             yield f"Workers: up to {self.site.jobs} such jobs, as the work needs them", script
             return
         if self.level != "group":
-            for start in range(0, len(self.plan.subjects), _LARGEST_ARRAY):
-                subjects = self.plan.subjects[start : start + _LARGEST_ARRAY]
+            for start in range(0, len(self.plan.subjects), self._array_size):
+                subjects = self.plan.subjects[start : start + self._array_size]
                 yield "The subjects, less any that are done", self._array_script(subjects)
         if self.level != "participant":
             yield "The group, once all subjects are done", self._group_script(self._status_file())
@@ -170,7 +176,7 @@ class Submission:
         Arrays take turns, so that no more than `site.jobs` subjects run at once.
         """
         places: dict[str, tuple[str, int]] = {}
-        size = _LARGEST_ARRAY
+        size = self._array_size
         queued: deque[str] = deque()
         while part := subjects[len(places) : len(places) + size]:
             if len(queued) >= max(1, self.site.jobs // size):

@@ -21,6 +21,7 @@ from distributed import LocalCluster, Security, as_completed, default_client
 
 from cvdask.compute import cluster
 from cvdask.compute.cluster import open_cluster
+from cvdask.compute.dashboard import Board
 from cvdask.compute.scheduler import TidyClient
 from cvdask.compute.security import make_credentials
 from cvdask.core.errors import InputError, RunError
@@ -56,9 +57,9 @@ def io_loops():
     return {thread for thread in threading.enumerate() if thread.name == "IO loop"}
 
 
-def fetch(url):
+def fetch(url, *handlers):
     """Where the request ended, or its error code, and the page."""
-    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}), *handlers)
     try:
         with opener.open(url, timeout=60) as answer:
             return answer.url, answer.read().decode()
@@ -177,20 +178,31 @@ class TestOnOneCluster:
         with pytest.raises(OSError, match=r"Timed out|closed|SSL"):
             TidyClient(client.scheduler.address, security=security, timeout=0.5)
 
-    def test_the_dashboard_only_shows_things(self, client):
-        root = client.dashboard_link.removesuffix("status")
-        assert "bokeh" in fetch(root + "status")[1]
-        assert fetch(root + "api/v1/get_workers")[0] == 404
-        assert fetch(root + f"proxy/{urlsplit(root).port}/127.0.0.1/health")[0] == 404
-        assert fetch(root + "hardware")[0] == root + "status"
+    def test_the_dashboard_only_shows_things(self, client, tmp_path):
+        root, token = Board(client, tmp_path).link.split("cvdask")
+        assert "bokeh" in fetch(f"{root}status{token}")[1]
+        assert fetch(f"{root}api/v1/get_workers{token}")[0] == 404
+        assert fetch(f"{root}proxy/{urlsplit(root).port}/127.0.0.1/health{token}")[0] == 404
+        assert fetch(f"{root}hardware{token}")[0] == f"{root}status{token}"
+
+    def test_the_dashboard_needs_its_token_once(self, client, tmp_path):
+        root, token = Board(client, tmp_path).link.split("cvdask")
+        pages = ("cvdask", "status", "info/main/workers.html", "json/identity.json")
+        for page in (*pages, "status/ws", "cvdask.json", "cvdask?token=", f"cvdask{token}0"):
+            assert fetch(root + page)[0] == 403
+        cookies = urllib.request.HTTPCookieProcessor()
+        assert fetch(f"{root}status{token}", cookies)[1]
+        assert [fetch(root + page, cookies)[0] for page in pages] == [root + p for p in pages]
 
 
-def test_a_plain_scheduler_is_joined_and_left_running(caplog):
+def test_a_plain_scheduler_is_joined_and_left_running(caplog, tmp_path):
     options = {"n_workers": 0, "protocol": "tcp", "host": "127.0.0.1"}
     with LocalCluster(dashboard_address="127.0.0.1:0", **options) as theirs:
         settings = Settings.parse({"scheduler": theirs.scheduler_address})
         with caplog.at_level(logging.INFO, "cvdask"), open_cluster(settings) as client:
             assert client.scheduler_info()["id"] == theirs.scheduler.id
+            link = Board(client, tmp_path).link
+            assert [fetch(url)[0] for url in (link, link.partition("?")[0])] == [link, 403]
         assert theirs.scheduler.status.name == "running"
     assert "no workers yet" in caplog.text
 

@@ -1,6 +1,7 @@
 """The queue against stand-ins that answer as PBS, SGE and LSF do. Slurm is tested for real."""
 
 import os
+import re
 import time
 
 import pytest
@@ -8,6 +9,9 @@ import pytest
 from cvdask.compute.hpc.config import ClusterConfig
 from cvdask.compute.hpc.job_queue import JobQueue, check_system
 from cvdask.core.errors import InputError, RunError
+from cvdask.core.settings import Settings
+from cvdask.study.submit import Submission
+from tests.study.studies import write_study
 
 PBS_HEAD = "\nhead1:\nJob ID     Username Queue Jobname SessID NDS TSK Memory Time  S Time\n-----\n"
 SGE_HEAD = "job-ID  prior   name   user state submit/start at     queue slots ja-task-ID\n-----\n"
@@ -110,3 +114,13 @@ def test_jobs_are_followed_and_cancelled_on_their_own_clusters(tmp_path, monkeyp
         assert queue.alive() == {big} == {"7 on big"}
     assert (tmp_path / "big").read_text() == ""
     assert (tmp_path / "home").read_text() == "7 RUNNING None\n"
+
+
+def test_pbs_arrays_hold_no_more_subjects_than_may_run_at_once(tmp_path):
+    write_study(tmp_path / "study", 5)
+    site = ClusterConfig.parse({"system": "pbs", "mode": "array", "jobs": 3}, "site.toml")
+    submission = Submission.of(
+        tmp_path / "study", tmp_path / "out", Settings(), site, "participant"
+    )
+    ranges = [re.search("#PBS -J (.*)", script)[1] for _, script in submission.scripts()]
+    assert ranges == ["1-3", "1-2"]

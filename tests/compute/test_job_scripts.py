@@ -36,7 +36,7 @@ HEADERS = {
 }
 ARRAYS = {
     "slurm": ("SLURM_ARRAY_TASK_ID", ["--array=1-3%5"]),
-    "pbs": ("PBS_ARRAY_INDEX", ["-J 1-3%5", "-r y"]),
+    "pbs": ("PBS_ARRAY_INDEX", ["-J 1-3", "-r y"]),
     "sge": ("SGE_TASK_ID", ["-t 1-3", "-tc 5"]),
     "lsf": ("LSB_JOBINDEX", ['-J "cvdask[1-3]%5"']),
 }

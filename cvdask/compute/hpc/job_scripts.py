@@ -51,6 +51,11 @@ class System:
     listing: tuple[str, ...]
     """The command that lists the user's jobs, each on a line that starts with its id."""
 
+    @property
+    def limits_arrays(self) -> bool:
+        """Whether an array can say how many of its elements may run at once."""
+        return any("{jobs}" in directive for directive in self.array)
+
 
 SYSTEMS = {
     "slurm": System(
@@ -66,7 +71,7 @@ SYSTEMS = {
         _job_class("pbs"),
         "account",
         directives=("-j oe",),
-        array=("-J 1-{count}%{jobs}", "-r y"),
+        array=("-J 1-{count}", "-r y"),  # OpenPBS 20 takes no limit after the range.
         index="PBS_ARRAY_INDEX",
         submitted=r"^(\d+(?:\[\])?)(?:$|\.)",
         listing=("qstat", "-u", "{user}"),
