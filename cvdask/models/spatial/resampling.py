@@ -9,6 +9,7 @@ region. The three are combined by their smallest p, as Westfall and Young do.
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -52,10 +53,15 @@ class Rotations:
 
     def draw(self, count: int) -> Resamples:
         """`count` random directions. They are the same in every fit, whatever its seed."""
-        mix = np.random.default_rng(0).standard_normal((count + 1, self.samples)).T
-        mix[:, 0] = np.arange(self.samples) == 0
-        mix /= np.linalg.norm(mix, axis=0)
+        mix = _directions(self.samples, count)
         return Resamples(mix, mix, 1.0, np.ones(count + 1))
+
+
+@lru_cache(8)
+def _directions(samples: int, count: int) -> Array:
+    mix = np.random.default_rng(0).standard_normal((count + 1, samples)).T
+    mix[:, 0] = np.arange(samples) == 0
+    return mix / np.linalg.norm(mix, axis=0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,7 +121,7 @@ def resample(values: Array, scheme: Scheme, count: int, two_sided: bool) -> tupl
     """
     drawn = scheme.draw(count)
     mix, fit = drawn.mix.astype(np.float32), drawn.fit.astype(np.float32)
-    own, largest = np.empty(values.shape[:2]), np.zeros((len(_PROFILES), mix.shape[1]), np.float32)
+    own, largest = np.empty(values.shape[:2]), np.zeros((len(_PROFILES), mix.shape[1]))
     # An unpooled rotation's t rises with its cosine, so only the largest need be turned into t.
     by_cosine = isinstance(scheme, Rotations) and not scheme.pooling
     for at, peaks in enumerate(largest):
@@ -129,13 +135,11 @@ def resample(values: Array, scheme: Scheme, count: int, two_sided: bool) -> tupl
             if not by_cosine:
                 fitted = t if drawn.fit is drawn.mix else samples @ fit[:, part]
                 t = _studentised(t, fitted, squares, f32(drawn.fit_size), f32(scheme.pooling))
-            peaks[part] = np.maximum(t.max(axis=0), -t.min(axis=0) * two_sided)
+            peaks[part] = _peaks(t, two_sided)
             if not first:
                 own[:, at] = t[:, 0]
     if by_cosine:
-        own, largest = (
-            c / np.sqrt(np.maximum(1 - c * c, 1e-6)) for c in (own, largest.astype(float))
-        )
+        own, largest = (c / np.sqrt(np.maximum(1 - c * c, 1e-6)) for c in (own, largest))
     return own * drawn.scale[0], largest * drawn.scale
 
 
@@ -149,6 +153,17 @@ def family_wise_p(scores: Array, largest: Array) -> Array:
 
     chance = np.sort(fewest_as_large(largest))
     return np.searchsorted(chance, fewest_as_large(scores.T), "right").clip(1) / len(chance)
+
+
+@kernel
+def _peaks(values: Array, two_sided: bool) -> Array:
+    """The (resample,) largest of (voxel, resample) values or of their sizes, and at least 0."""
+    out, flip = np.zeros(values.shape[1], np.float32), f32(-1) if two_sided else f32(1)
+    for v in range(len(values)):
+        row = values[v]
+        for n in range(len(row)):
+            out[n] = max(out[n], max(row[n], flip * row[n]))
+    return out
 
 
 @kernel
