@@ -28,8 +28,8 @@ def build_design(
     hrf: str | Source = 'glover',
     modulator: str | int | Sequence[str | int] = (),
     slice_timing: bool = True,
-    contrast: str | int | Sequence[str | int] = (),
-    test: str | int | Sequence[str | int] = (),
+    contrast: str | Mapping[str, Any] | Sequence[str | Mapping[str, Any]] = (),
+    test: str | Mapping[str, Any] | Sequence[str | Mapping[str, Any]] = (),
 ) -> Design:
     """Build the design of a series, from `events` or a `regressor`: paths, tables or arrays.
 
@@ -40,7 +40,7 @@ def build_design(
     events : path | data in memory, or a list, optional
         BIDS or FSL events, one file for each run.
     regressor : path | data in memory, or a list, optional
-        Expected response, one row a volume.
+        Ready regressors, one row a volume.
     confounds : path | data in memory, or a list, optional
         Confounds table, one for each run.
     confound_columns : str | int, or a list, optional
@@ -63,9 +63,9 @@ def build_design(
         as 'CONDITION:COLUMN'.
     slice_timing : bool, default True
         Sample the design at each slice's time, if the sidecar gives it.
-    contrast : str | int, or a list, optional
+    contrast : str | Mapping[str, Any], or a list, optional
         A contrast of conditions to map as well; a list for several. Write it as 'NAME=A - B'.
-    test : str | int, or a list, optional
+    test : str | Mapping[str, Any], or a list, optional
         Map whether any of these contrasts is not zero, as an F-test asks; a list for several.
         Write it as 'NAME=A - B; B - C'.
 
@@ -86,8 +86,8 @@ def draws(
     voxels: Sequence[int] | Sequence[Sequence[int]],
     *,
     client: Client | None = None,
-    contrast: str | int | Sequence[str | int] = (),
-    test: str | int | Sequence[str | int] = (),
+    contrast: str | Mapping[str, Any] | Sequence[str | Mapping[str, Any]] = (),
+    test: str | Mapping[str, Any] | Sequence[str | Mapping[str, Any]] = (),
     model: str = 'polar',
     iterations: int = 1000,
     max_iterations: int | None = None,
@@ -107,6 +107,7 @@ def draws(
     threshold: float | None = None,
     fdr: float | None = None,
     alpha: float | None = None,
+    conjunction: str | Mapping[str, Any] | Sequence[str | Mapping[str, Any]] = (),
     permutations: int = 1000,
     workers: int | None = None,
     nprocs: int | None = None,
@@ -125,9 +126,9 @@ def draws(
     client : distributed.Client, optional
         Where the tasks run. Without it, they run on the cluster that `workers` or `scheduler` asks
         for, on the client that you have open, or else on this process's threads.
-    contrast : str | int, or a list, optional
+    contrast : str | Mapping[str, Any], or a list, optional
         A contrast of conditions to map as well; a list for several. Write it as 'NAME=A - B'.
-    test : str | int, or a list, optional
+    test : str | Mapping[str, Any], or a list, optional
         Map whether any of these contrasts is not zero, as an F-test asks; a list for several.
         Write it as 'NAME=A - B; B - C'.
     model : str, default 'polar'
@@ -176,6 +177,9 @@ def draws(
     alpha : float, optional
         A cluster is active only if its family-wise p is at most this; 1 keeps them all
         (default: 0.05, or 1 for the paper's models). Give a number above 0, up to 1.
+    conjunction : str | Mapping[str, Any], or a list, optional
+        Map where all of these maps respond, with one sign; a list for several. Write it as
+        'NAME=A; B'.
     permutations : int, default 1000
         The resamples behind each cluster's family-wise p. Give a whole number from 0 to 100000.
     workers : int, optional
@@ -238,8 +242,8 @@ def fit(
     *,
     client: Client | None = None,
     save: bool = False,
-    contrast: str | int | Sequence[str | int] = (),
-    test: str | int | Sequence[str | int] = (),
+    contrast: str | Mapping[str, Any] | Sequence[str | Mapping[str, Any]] = (),
+    test: str | Mapping[str, Any] | Sequence[str | Mapping[str, Any]] = (),
     model: str = 'polar',
     iterations: int = 1000,
     max_iterations: int | None = None,
@@ -259,6 +263,7 @@ def fit(
     threshold: float | None = None,
     fdr: float | None = None,
     alpha: float | None = None,
+    conjunction: str | Mapping[str, Any] | Sequence[str | Mapping[str, Any]] = (),
     permutations: int = 1000,
     null_checks: int | None = None,
     draws: Sequence[int] | Sequence[Sequence[int]] = (),
@@ -283,9 +288,9 @@ def fit(
         for, on the client that you have open, or else on this process's threads.
     save : bool, default False
         Write the maps beside the store.
-    contrast : str | int, or a list, optional
+    contrast : str | Mapping[str, Any], or a list, optional
         A contrast of conditions to map as well; a list for several. Write it as 'NAME=A - B'.
-    test : str | int, or a list, optional
+    test : str | Mapping[str, Any], or a list, optional
         Map whether any of these contrasts is not zero, as an F-test asks; a list for several.
         Write it as 'NAME=A - B; B - C'.
     model : str, default 'polar'
@@ -334,6 +339,9 @@ def fit(
     alpha : float, optional
         A cluster is active only if its family-wise p is at most this; 1 keeps them all
         (default: 0.05, or 1 for the paper's models). Give a number above 0, up to 1.
+    conjunction : str | Mapping[str, Any], or a list, optional
+        Map where all of these maps respond, with one sign; a list for several. Write it as
+        'NAME=A; B'.
     permutations : int, default 1000
         The resamples behind each cluster's family-wise p. Give a whole number from 0 to 100000.
     null_checks : int, optional
@@ -385,8 +393,8 @@ def fit_bids(
     hrf: str | Source = 'glover',
     modulator: str | int | Sequence[str | int] = (),
     slice_timing: bool = True,
-    contrast: str | int | Sequence[str | int] = (),
-    test: str | int | Sequence[str | int] = (),
+    contrast: str | Mapping[str, Any] | Sequence[str | Mapping[str, Any]] = (),
+    test: str | Mapping[str, Any] | Sequence[str | Mapping[str, Any]] = (),
     mask: Source | None = None,
     parcels: int | Source | None = None,
     by_slice: bool = False,
@@ -412,6 +420,7 @@ def fit_bids(
     threshold: float | None = None,
     fdr: float | None = None,
     alpha: float | None = None,
+    conjunction: str | Mapping[str, Any] | Sequence[str | Mapping[str, Any]] = (),
     permutations: int = 1000,
     null_checks: int | None = None,
     draws: Sequence[int] | Sequence[Sequence[int]] = (),
@@ -422,6 +431,7 @@ def fit_bids(
     credentials: PathLike | None = None,
     regions: Source | None = None,
     report: bool = True,
+    background: Source | None = None,
     overwrite: bool = False,
     participant_label: str | int | Sequence[str | int] = (),
     task: str | int | Sequence[str | int] = (),
@@ -439,7 +449,8 @@ def fit_bids(
     in_flight: int | None = None,
     keep_series: bool = False,
     formula: str | int | None = None,
-    group_contrast: str | int | Sequence[str | int] = (),
+    group_contrast: str | Mapping[str, Any] | Sequence[str | Mapping[str, Any]] = (),
+    group_test: str | Mapping[str, Any] | Sequence[str | Mapping[str, Any]] = (),
     smooth: float = 0.0,
     analysis: str | int | None = None,
 ) -> list[Path]:
@@ -485,9 +496,9 @@ def fit_bids(
         as 'CONDITION:COLUMN'.
     slice_timing : bool, default True
         Sample the design at each slice's time, if the sidecar gives it.
-    contrast : str | int, or a list, optional
+    contrast : str | Mapping[str, Any], or a list, optional
         A contrast of conditions to map as well; a list for several. Write it as 'NAME=A - B'.
-    test : str | int, or a list, optional
+    test : str | Mapping[str, Any], or a list, optional
         Map whether any of these contrasts is not zero, as an F-test asks; a list for several.
         Write it as 'NAME=A - B; B - C'.
     mask : path | data in memory, optional
@@ -549,6 +560,9 @@ def fit_bids(
     alpha : float, optional
         A cluster is active only if its family-wise p is at most this; 1 keeps them all
         (default: 0.05, or 1 for the paper's models). Give a number above 0, up to 1.
+    conjunction : str | Mapping[str, Any], or a list, optional
+        Map where all of these maps respond, with one sign; a list for several. Write it as
+        'NAME=A; B'.
     permutations : int, default 1000
         The resamples behind each cluster's family-wise p. Give a whole number from 0 to 100000.
     null_checks : int, optional
@@ -569,6 +583,8 @@ def fit_bids(
         An atlas: write each region's mean effects to regions.tsv.
     report : bool, default True
         Write the HTML report.
+    background : path | data in memory, optional
+        The anatomy under the maps (default: the template in MNI space, or else the mean image).
     overwrite : bool, default False
         Replace results in the output folder.
     participant_label : str | int, or a list, optional
@@ -603,8 +619,12 @@ def fit_bids(
         Keep each subject's series store.
     formula : str | int, optional
         The group's design, in terms of the table's columns (default: the mean alone).
-    group_contrast : str | int, or a list, optional
-        A contrast of the design's levels or columns to map as well; a list for several.
+    group_contrast : str | Mapping[str, Any], or a list, optional
+        A contrast of the design's levels or columns to map as well; a list for several. Write
+        it as 'NAME=A - B'.
+    group_test : str | Mapping[str, Any], or a list, optional
+        Map whether any of these contrasts of the design is not zero; a list for several. Write
+        it as 'NAME=a - b; b - c'.
     smooth : float, default 0.0
         The FWHM by which each subject's effects are smoothed first. Give a number from 0 to 50.
     analysis : str | int, optional
@@ -624,7 +644,7 @@ def fit_bids(
     """
 
 def fit_group(
-    effects: Source | Sequence[Source],
+    effects: Source | Sequence[Source | xr.Dataset],
     out: PathLike | None = None,
     *,
     client: Client | None = None,
@@ -634,26 +654,31 @@ def fit_group(
     threshold: float | None = None,
     fdr: float | None = None,
     alpha: float | None = None,
+    conjunction: str | Mapping[str, Any] | Sequence[str | Mapping[str, Any]] = (),
     permutations: int = 1000,
     workers: int | None = None,
     nprocs: int | None = None,
     work_dir: PathLike | None = None,
     scheduler: str | int | None = None,
     credentials: PathLike | None = None,
+    regions: Source | None = None,
     report: bool = True,
+    background: Source | None = None,
     overwrite: bool = False,
     variances: Source | Sequence[Source] = (),
     design: Source | None = None,
     formula: str | int | None = None,
-    group_contrast: str | int | Sequence[str | int] = (),
+    group_contrast: str | Mapping[str, Any] | Sequence[str | Mapping[str, Any]] = (),
+    group_test: str | Mapping[str, Any] | Sequence[str | Mapping[str, Any]] = (),
     smooth: float = 0.0,
 ) -> xr.Dataset:
-    """Fit a group to effect maps from any tool, in one space.
+    """Fit a group to effect maps from any tool, in one space, or to cvdask's own maps.
 
     Parameters
     ----------
     effects : path, image or array, or a list of them
-        A map for each subject, or one 4D image. 0 and NaN stand for no data.
+        A map for each subject, or one 4D image. 0 and NaN stand for no data. Or cvdask's own maps
+        of each subject, as datasets or stores, which go to MNI space if they were registered.
     out : path, optional
         A folder in which to save the maps, their NIfTI files and the report.
     client : distributed.Client, optional
@@ -675,6 +700,9 @@ def fit_group(
     alpha : float, optional
         A cluster is active only if its family-wise p is at most this; 1 keeps them all
         (default: 0.05, or 1 for the paper's models). Give a number above 0, up to 1.
+    conjunction : str | Mapping[str, Any], or a list, optional
+        Map where all of these maps respond, with one sign; a list for several. Write it as
+        'NAME=A; B'.
     permutations : int, default 1000
         The resamples behind each cluster's family-wise p. Give a whole number from 0 to 100000.
     workers : int, optional
@@ -687,8 +715,12 @@ def fit_group(
         Join this running Dask scheduler.
     credentials : PathLike, optional
         The folder with the TLS credentials of scheduler=.
+    regions : path | data in memory, optional
+        An atlas: write each region's mean effects to regions.tsv.
     report : bool, default True
         Write the HTML report.
+    background : path | data in memory, optional
+        The anatomy under the maps (default: the template in MNI space, or else the mean image).
     overwrite : bool, default False
         Replace results in the output folder.
     variances : path | data in memory, or a list, optional
@@ -697,8 +729,12 @@ def fit_group(
         A table with a row for each map.
     formula : str | int, optional
         The group's design, in terms of the table's columns (default: the mean alone).
-    group_contrast : str | int, or a list, optional
-        A contrast of the design's levels or columns to map as well; a list for several.
+    group_contrast : str | Mapping[str, Any], or a list, optional
+        A contrast of the design's levels or columns to map as well; a list for several. Write
+        it as 'NAME=A - B'.
+    group_test : str | Mapping[str, Any], or a list, optional
+        Map whether any of these contrasts of the design is not zero; a list for several. Write
+        it as 'NAME=a - b; b - c'.
     smooth : float, default 0.0
         The FWHM by which each subject's effects are smoothed first. Give a number from 0 to 50.
 
@@ -884,6 +920,7 @@ def report(
     work_dir: PathLike | None = None,
     scheduler: str | int | None = None,
     credentials: PathLike | None = None,
+    background: Source | None = None,
 ) -> Path:
     """Write the HTML report of stored maps, in place of any earlier one.
 
@@ -904,6 +941,8 @@ def report(
         Join this running Dask scheduler.
     credentials : PathLike, optional
         The folder with the TLS credentials of scheduler=.
+    background : path | data in memory, optional
+        The anatomy under the maps (default: the template in MNI space, or else the mean image).
 
     Returns
     -------
@@ -942,8 +981,8 @@ def run(
     hrf: str | Source = 'glover',
     modulator: str | int | Sequence[str | int] = (),
     slice_timing: bool = True,
-    contrast: str | int | Sequence[str | int] = (),
-    test: str | int | Sequence[str | int] = (),
+    contrast: str | Mapping[str, Any] | Sequence[str | Mapping[str, Any]] = (),
+    test: str | Mapping[str, Any] | Sequence[str | Mapping[str, Any]] = (),
     mask: Source | None = None,
     parcels: int | Source | None = None,
     by_slice: bool = False,
@@ -970,6 +1009,7 @@ def run(
     threshold: float | None = None,
     fdr: float | None = None,
     alpha: float | None = None,
+    conjunction: str | Mapping[str, Any] | Sequence[str | Mapping[str, Any]] = (),
     permutations: int = 1000,
     null_checks: int | None = None,
     draws: Sequence[int] | Sequence[Sequence[int]] = (),
@@ -980,6 +1020,7 @@ def run(
     credentials: PathLike | None = None,
     regions: Source | None = None,
     report: bool = True,
+    background: Source | None = None,
     overwrite: bool = False,
 ) -> xr.Dataset:
     """Ingest, fit, export and report in one go.
@@ -1015,7 +1056,7 @@ def run(
     events : path | data in memory, or a list, optional
         BIDS or FSL events, one file for each run.
     regressor : path | data in memory, or a list, optional
-        Expected response, one row a volume.
+        Ready regressors, one row a volume.
     confounds : path | data in memory, or a list, optional
         Confounds table, one for each run.
     confound_columns : str | int, or a list, optional
@@ -1038,9 +1079,9 @@ def run(
         as 'CONDITION:COLUMN'.
     slice_timing : bool, default True
         Sample the design at each slice's time, if the sidecar gives it.
-    contrast : str | int, or a list, optional
+    contrast : str | Mapping[str, Any], or a list, optional
         A contrast of conditions to map as well; a list for several. Write it as 'NAME=A - B'.
-    test : str | int, or a list, optional
+    test : str | Mapping[str, Any], or a list, optional
         Map whether any of these contrasts is not zero, as an F-test asks; a list for several.
         Write it as 'NAME=A - B; B - C'.
     mask : path | data in memory, optional
@@ -1104,6 +1145,9 @@ def run(
     alpha : float, optional
         A cluster is active only if its family-wise p is at most this; 1 keeps them all
         (default: 0.05, or 1 for the paper's models). Give a number above 0, up to 1.
+    conjunction : str | Mapping[str, Any], or a list, optional
+        Map where all of these maps respond, with one sign; a list for several. Write it as
+        'NAME=A; B'.
     permutations : int, default 1000
         The resamples behind each cluster's family-wise p. Give a whole number from 0 to 100000.
     null_checks : int, optional
@@ -1124,6 +1168,8 @@ def run(
         An atlas: write each region's mean effects to regions.tsv.
     report : bool, default True
         Write the HTML report.
+    background : path | data in memory, optional
+        The anatomy under the maps (default: the template in MNI space, or else the mean image).
     overwrite : bool, default False
         Replace results in the output folder.
 
@@ -1216,6 +1262,7 @@ def trials(
     work_dir: PathLike | None = None,
     scheduler: str | int | None = None,
     credentials: PathLike | None = None,
+    per_run: bool = False,
     overwrite: bool = False,
 ) -> list[Path]:
     """Estimate each event's response, for decoding or a beta series.
@@ -1223,7 +1270,7 @@ def trials(
     Parameters
     ----------
     folder : path
-        A series store, or the folder that holds one. Its design must come from events.
+        A series store, the folder that holds one, or a subject's folder in a batch.
     client : distributed.Client, optional
         Where the tasks run. Without it, they run on the cluster that `workers` or `scheduler` asks
         for, on the client that you have open, or else on this process's threads.
@@ -1237,6 +1284,8 @@ def trials(
         Join this running Dask scheduler.
     credentials : PathLike, optional
         The folder with the TLS credentials of scheduler=.
+    per_run : bool, default False
+        Estimate each condition in each run, in place of each event.
     overwrite : bool, default False
         Replace results in the output folder.
 

@@ -5,11 +5,11 @@
 
 from __future__ import annotations
 
+import os
 import sys
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    import os
     from collections.abc import Sequence
 
     import nibabel as nib
@@ -99,8 +99,10 @@ class MapsAccessor:
         axis: str | None = None,
         slices: int | Sequence[float] = 5,
         limit: float | None = None,
+        view: str = "slices",
+        background: Any = None,
     ) -> Figure:
-        """Draw the active voxels over the mean image, with a row of slices for each condition.
+        """Draw the active voxels over anatomy, with a row for each condition.
 
         Parameters
         ----------
@@ -118,6 +120,11 @@ class MapsAccessor:
             How many slices to pick through the activation, or their positions in millimetres.
         limit : float, optional
             The end of the colour scale (default: for each row, one that covers 98% of its voxels).
+        view : str, default 'slices'
+            'slices' shows the maps' own grid. 'peaks' shows slices through the highest peaks,
+            'glass' a glass brain and 'surface' the inflated cortex, all three in MNI space.
+        background : path or image, optional
+            The anatomy under slices (default: the template in MNI space, or else the mean image).
 
         Returns
         -------
@@ -129,12 +136,24 @@ class MapsAccessor:
         >>> figure = maps.cvdask.plot(path="figure.pdf")
         """
         from cvdask.core.display import new_figure
+        from cvdask.core.errors import InputError
         from cvdask.core.selection import with_conditions
+        from cvdask.reporting.brain_plots import VIEWS, draw_brains
         from cvdask.reporting.picture import draw_slices
 
+        if view not in ("slices", *VIEWS):
+            raise InputError(f"view is {view!r}. Give 'slices', 'peaks', 'glass' or 'surface'.")
+        if axis not in (None, "x", "y", "z"):
+            raise InputError(f"axis is {axis!r}. Give 'x', 'y' or 'z'.")
+        if limit is not None and not limit > 0:
+            raise InputError(f"limit is {limit!r}. Give a positive number.")
+        background = os.fspath(background) if isinstance(background, os.PathLike) else background
+        maps, how = with_conditions(self._maps, condition), (axis, slices, limit, background)
         with new_figure(path) as figure:
-            maps = with_conditions(self._maps, condition)
-            draw_slices(figure, maps, _stored(variable), axis, slices, limit)
+            if view == "slices":
+                draw_slices(figure, maps, _stored(variable), *how)
+            else:
+                draw_brains(figure, maps, view, _stored(variable), *how)
         return figure
 
 

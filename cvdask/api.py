@@ -18,7 +18,18 @@ from cvdask.core.errors import InputError, RunError
 from cvdask.core.notes import Notes
 from cvdask.core.paths import ResultPaths
 from cvdask.core.records import Array, Design, Grid, Series
-from cvdask.core.settings import DESIGN, EFFECTS, FIT, INGEST, RUN, SERIES, Settings, names_of
+from cvdask.core.settings import (
+    DESIGN,
+    EFFECTS,
+    FIT,
+    INGEST,
+    REPORT,
+    RUN,
+    SERIES,
+    TRIALS,
+    Settings,
+    names_of,
+)
 from cvdask.core.unused import ignore
 from cvdask.io.nifti.images import read_labels
 from cvdask.io.store.maps import read_maps
@@ -308,7 +319,7 @@ def draws(
     2
     """
     parsed = Settings.parse(settings | {"draws": list(voxels)}, _FIT)
-    idle = ["null_checks", "regions", "overwrite", "alpha", "permutations"]
+    idle = ["conjunction", "null_checks", "regions", "overwrite", "alpha", "permutations"]
     idle += ["draws"] * (settings.get("draws") is not None)
     idle += ["threshold", "fdr"] * ("target_share" not in parsed.given)
     ignore(parsed, idle, "only the draws of `voxels` are returned, and nothing is written")
@@ -354,7 +365,7 @@ def export(
     return revise.export(Path(maps), Path(out) if out else None, overwrite)
 
 
-@public(keywords_of(["compute"]))
+@public(keywords_of(REPORT, but=["overwrite"]))
 def report(folder: PathLike, *, client: Client | None = None, **settings: Any) -> Path:
     """Write the HTML report of stored maps, in place of any earlier one.
 
@@ -379,18 +390,18 @@ def report(folder: PathLike, *, client: Client | None = None, **settings: Any) -
     'report.html'
     """
     layout = revise.only_one(Path(folder), ResultPaths.all_in(Path(folder)))
-    revise.report(layout, Settings.parse(settings, ("compute", "output")), client)
+    revise.report(layout, Settings.parse(settings, REPORT), client)
     return layout.report
 
 
-@public(keywords_of(["compute", "output"]))
+@public(keywords_of(TRIALS))
 def trials(folder: PathLike, *, client: Client | None = None, **settings: Any) -> list[Path]:
     """Estimate each event's response, for decoding or a beta series.
 
     Parameters
     ----------
     folder : path
-        A series store, or the folder that holds one. Its design must come from events.
+        A series store, the folder that holds one, or a subject's folder in a batch.
     client : distributed.Client, optional
         Where the tasks run. Without it, they run on the cluster that `workers` or `scheduler` asks
         for, on the client that you have open, or else on this process's threads.
@@ -409,8 +420,8 @@ def trials(folder: PathLike, *, client: Client | None = None, **settings: Any) -
     >>> [path.name for path in cvdask.trials("events")]
     ['cvdask_trials.nii.gz', 'trials.tsv']
     """
-    parsed = Settings.parse(settings, ("compute", "output"))
-    return revise.trials(revise.only_with_series(Path(folder)), parsed, client)
+    layout = revise.only_one(Path(folder), revise.with_events(Path(folder)))
+    return revise.trials(layout, Settings.parse(settings, TRIALS), client)
 
 
 @public(keywords_of(STUDY, motion_correction=None))
@@ -469,18 +480,19 @@ def fit_bids(
 
 @public(keywords_of(EFFECTS, but=("effects",)))
 def fit_group(
-    effects: Source | Sequence[Source],
+    effects: Source | Sequence[Source | xr.Dataset],
     out: PathLike | None = None,
     *,
     client: Client | None = None,
     **settings: Any,
 ) -> xr.Dataset:
-    """Fit a group to effect maps from any tool, in one space.
+    """Fit a group to effect maps from any tool, in one space, or to cvdask's own maps.
 
     Parameters
     ----------
     effects : path, image or array, or a list of them
-        A map for each subject, or one 4D image. 0 and NaN stand for no data.
+        A map for each subject, or one 4D image. 0 and NaN stand for no data. Or cvdask's own maps
+        of each subject, as datasets or stores, which go to MNI space if they were registered.
     out : path, optional
         A folder in which to save the maps, their NIfTI files and the report.
     client : distributed.Client, optional

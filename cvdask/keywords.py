@@ -45,7 +45,7 @@ def keywords_of(
         annotation += " | None" * (default is None)
         meaning = as_keywords(about["help"]).replace("; repeatable", "; a list for several")
         meaning = meaning.replace("repeat for", "a list for")
-        if name in ("censor", "contrast", "modulator", "test"):
+        if name in ("censor", "modulator") or about["kind"].takes_mapping:
             meaning += f" Write it as {about['kind'].metavar}."
         if one in ("int", "float", "str"):
             meaning += f" Give {about['kind'].expected}."

@@ -9,7 +9,7 @@ import click
 from cvdask.cli.console import progress_bar, say
 from cvdask.cli.options import Command, setting_flags, settings_from
 from cvdask.core.paths import ResultPaths
-from cvdask.core.settings import DESIGN, FIT, INGEST, RUN, SERIES, Settings
+from cvdask.core.settings import DESIGN, FIT, INGEST, REPORT, RUN, SERIES, TRIALS, Settings
 
 _INGEST = (*SERIES, *DESIGN, *INGEST, "compute")
 _FIT = (*DESIGN, *FIT)
@@ -100,12 +100,12 @@ def export(folder: str | None, out: str | None, **flags: Any) -> None:
 
 @click.command(cls=Command)
 @_results_folder
-@setting_flags(["compute", "output"])
+@setting_flags(REPORT)
 def report(folder: str | None, out: str | None, **flags: Any) -> None:
     """Write the HTML report of the maps in DIR."""
     from cvdask.study import revise
 
-    settings = settings_from(flags, ["compute", "output"])
+    settings = settings_from(flags, REPORT)
     for layout in ResultPaths.all_in(_given(folder, out)):
         revise.report(layout, settings, start_cluster=True)
         say(f"Report: {layout.report}")
@@ -113,16 +113,16 @@ def report(folder: str | None, out: str | None, **flags: Any) -> None:
 
 @click.command(cls=Command)
 @_results_folder
-@setting_flags(["compute", "output"])
+@setting_flags(TRIALS)
 def trials(folder: str | None, out: str | None, **flags: Any) -> None:
-    """Estimate each event's response from the series stored in DIR.
+    """Estimate each event's response in DIR, or each run's with --per-run.
 
     It writes a 4D NIfTI file with a volume for each event, another for the phase, and a table.
     """
     from cvdask.study import revise
 
-    settings = settings_from(flags, ["compute", "output"])
-    for layout in revise.with_series(_given(folder, out)):
+    settings = settings_from(flags, TRIALS)
+    for layout in revise.with_events(_given(folder, out)):
         for path in revise.trials(layout, settings, start_cluster=True):
             say(f"Trials: {path}")
 

@@ -3,7 +3,7 @@
 import math
 import numbers
 import os
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, TypeVar
@@ -35,6 +35,8 @@ class Options:
 def _plain(value: Any) -> Any:
     if isinstance(value, tuple):
         return [_plain(item) for item in value]
+    if hasattr(value, "data_vars"):
+        return "<Dataset>"
     if hasattr(value, "shape"):
         return f"<{type(value).__name__} of shape {tuple(value.shape)}>"
     return value
@@ -49,6 +51,8 @@ class Kind:
     convert: Callable[[Any], Any]
     annotation: str
     """Its type in a public function's signature."""
+    takes_mapping: bool = False
+    """Whether a dictionary may stand for a list, with an item for each of its names."""
 
 
 def number(metavar: str, low: float, high: float, *, closed: bool = False) -> Kind:
@@ -94,6 +98,27 @@ def text(metavar: str) -> Kind:
     return Kind(metavar, "text", convert, "str | int")
 
 
+def named(metavar: str) -> Kind:
+    """Text such as `NAME=a - b`, or a name with its text, weights or rows, from a dictionary."""
+
+    def written(body: Any) -> str:
+        if isinstance(body, Mapping):
+            return " + ".join(f"{float(weight)!r}*`{name}`" for name, weight in body.items())
+        return (
+            "; ".join(map(written, body))
+            if isinstance(body, list | tuple)
+            else text("").convert(body)
+        )
+
+    def convert(value: Any) -> str:
+        if not isinstance(value, tuple):
+            return text("").convert(value)
+        name, body = value
+        return f'"{name}"={written(body)}' if "=" in name else f"{name}={written(body)}"
+
+    return Kind(metavar, "text, or a dictionary", convert, "str | Mapping[str, Any]", True)
+
+
 def _switch(value: Any) -> bool:
     if not isinstance(value, bool):
         raise TypeError
@@ -104,7 +129,7 @@ def _source(value: Any) -> Any:
     """A path as text; an image, array or table as it is."""
     if isinstance(value, str | os.PathLike):
         return os.fspath(value)
-    if not getattr(value, "shape", ()):
+    if not hasattr(value, "data_vars") and not getattr(value, "shape", ()):
         raise TypeError
     return value
 

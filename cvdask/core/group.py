@@ -1,11 +1,11 @@
 """A group's design, as it passes from the formula to the model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from cvdask.core.records import Array
 
-MEAN = "mean"
-"""The name of the intercept."""
+MEAN, MEAN_MEANING = "mean", "the mean of the subjects"
+"""The name of the intercept, and what it is in words."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,10 +41,19 @@ class GroupDesign:
     contrasts: dict[str, Array]
     """Weights over the columns: one contrast for each column, and then those asked for."""
     meanings: dict[str, str]
-    """What each contrast is, in words."""
+    """What each contrast and test is, in words."""
     strata: list[Stratum]
     variance_groups: Array
     """(subject,) numbers. Subjects that share one are taken to vary alike."""
+    tests: dict[str, range] = field(default_factory=dict)
+    """Each joint test's rows among `contrasts`. As many uncorrelated rows follow them there."""
+    cells: list[str] = field(default_factory=list)
+    """Each row's levels of the categories."""
+
+    @property
+    def maps(self) -> list[str]:
+        """What is fitted for each condition. Only those with `meanings` are kept."""
+        return [*self.contrasts, *self.tests]
 
     @property
     def is_repeated(self) -> bool:

@@ -107,10 +107,12 @@ def build_maps(
 
 
 def with_design_coordinates(maps: xr.Dataset, **columns: Sequence[Any]) -> xr.Dataset:
-    """The maps with `event_scale`, `is_test` or `phase_tie` for each condition."""
+    """The maps with facts on each condition, such as `event_scale`, as coordinates."""
     meanings = {
         "event_scale": "factor from the stored sizes to those for one typical event",
         "is_test": "the map is a joint test of several rows",
+        "is_conjunction": "the map is where all of several maps respond",
+        "degrees_of_freedom": "those of the effect's variance, in the median voxel",
         "phase_tie": "phase response for each relative magnitude response; 0 if no tie was found",
     }
     about = {name: {"long_name": meanings[name], "units": "1"} for name in columns}

@@ -16,6 +16,7 @@ from cvdask.core.fields import (
     choice,
     count,
     many,
+    named,
     number,
     one,
     text,
@@ -58,7 +59,7 @@ class DesignOptions(Options):
     """How the design and its contrasts are built."""
 
     events: tuple[Any, ...] = many("tables", FILE, "BIDS or FSL events, one file for each run.")
-    regressor: tuple[Any, ...] = many("tables", FILE, "Expected response, one row a volume.")
+    regressor: tuple[Any, ...] = many("tables", FILE, "Ready regressors, one row a volume.")
     confounds: tuple[Any, ...] = many("tables", FILE, "Confounds table, one for each run.")
     confound_columns: tuple[str, ...] = many(
         "design", text("NAME"),
@@ -83,9 +84,9 @@ class DesignOptions(Options):
     slice_timing: bool = one(
         "design", SWITCH, True, "Sample the design at each slice's time, if the sidecar gives it.")
     contrast: tuple[str, ...] = many(
-        "contrast", text("'NAME=A - B'"), "A contrast of conditions to map as well; repeatable.")
+        "contrast", named("'NAME=A - B'"), "A contrast of conditions to map as well; repeatable.")
     test: tuple[str, ...] = many(
-        "contrast", text("'NAME=A - B; B - C'"),
+        "contrast", named("'NAME=A - B; B - C'"),
         "Map whether any of these contrasts is not zero, as an F-test asks; repeatable.")
 
     @property
@@ -145,6 +146,9 @@ class ThresholdOptions(Options):
         "model", replace(number("P", 1e-6, 1, closed=True), expected="a number above 0, up to 1"),
         None, "A cluster is active only if its family-wise p is at most this; 1 keeps them all "
         "(default: 0.05, or 1 for the paper's models).")
+    conjunction: tuple[str, ...] = many(
+        "model", named("'NAME=A; B'"),
+        "Map where all of these maps respond, with one sign; repeatable.")
     permutations: int = one(
         "model", count(0, 100_000), 1000, "The resamples behind each cluster's family-wise p.")
 
@@ -171,6 +175,11 @@ class OutputOptions(Options):
     regions: Any = one(
         "draws", FILE, None, "An atlas: write each region's mean effects to regions.tsv.")
     report: bool = one("report", SWITCH, True, "Write the HTML report.")
+    background: Any = one(
+        "report", FILE, None,
+        "The anatomy under the maps (default: the template in MNI space, or else the mean image).")
+    per_run: bool = one(
+        "trials", SWITCH, False, "Estimate each condition in each run, in place of each event.")
     overwrite: bool = one("output", SWITCH, False, "Replace results in the output folder.")
 
 
@@ -231,8 +240,11 @@ class GroupOptions(Options):
         "group", text("'group + age'"), None,
         "The group's design, in terms of the table's columns (default: the mean alone).")
     group_contrast: tuple[str, ...] = many(
-        "group", text("'NAME=A - B'"),
+        "group", named("'NAME=A - B'"),
         "A contrast of the design's levels or columns to map as well; repeatable.")
+    group_test: tuple[str, ...] = many(
+        "group", named("'NAME=a - b; b - c'"),
+        "Map whether any of these contrasts of the design is not zero; repeatable.")
     smooth: float = one(
         "group", number("MM", 0, 50, closed=True), 0.0,
         "The FWHM by which each subject's effects are smoothed first.")

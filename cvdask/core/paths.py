@@ -15,6 +15,8 @@ MASK = "desc-brain_mask.nii.gz"
 MEAN_IMAGE = "desc-mean_boldref.nii.gz"
 REGIONS = "regions.tsv"
 TRIALS, PHASE_TRIALS, TRIALS_TABLE = "trials.nii.gz", "part-phase_trials.nii.gz", "trials.tsv"
+RUNS, PHASE_RUNS, RUNS_TABLE = "runs.nii.gz", "part-phase_runs.nii.gz", "runs.tsv"
+REGION_VALUES, REGION_PLOT = "regionvalues.tsv", "regions.png"
 LEDGER = "maps.json"
 
 _STORES = ("series.zarr", "maps.zarr")

@@ -260,6 +260,14 @@ class Design:
         """The names of the columns of `task`."""
         return [f"{c}:{b}" if b else c for c in self.conditions for b in self.basis]
 
+    @property
+    def is_ready(self) -> Array:
+        """(regressor,) whether each was given as it is, and not as events."""
+        has_events = np.isin(
+            range(len(self.conditions)), self.timing.condition if self.timing else []
+        )
+        return ~has_events.repeat(len(self.basis))
+
     def contrast_of(self, weights: Array) -> Array:
         """The matrix that applies (row, condition) weights to each basis function in turn."""
         return np.kron(np.atleast_2d(weights), np.eye(len(self.basis))) + 0.0

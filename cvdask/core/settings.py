@@ -44,13 +44,16 @@ GROUP_MODEL = (
     "group",
     "--threshold",
     "--fdr",
+    "--conjunction",
     "--alpha",
     "--permutations",
     "--min-effect",
     "--sign",
 )
 """What bears on a group's maps. Here a flag stands for that one setting of its step."""
-EFFECTS = ("effects", "--mask", *GROUP_MODEL, "compute", "report", "output")
+TRIALS = ("trials", "compute", "output")
+REPORT = ("--background", "compute", "output")
+EFFECTS = ("effects", "--mask", "--regions", *GROUP_MODEL, "compute", "report", "output")
 
 
 if TYPE_CHECKING:
@@ -127,7 +130,6 @@ FIELDS = {item.name: item for item in fields(Settings) if item.metadata}
 
 EXCLUSIVE = (
     ("threshold", "fdr"),
-    ("events", "regressor"),
     ("workers", "scheduler"),
     ("nprocs", "scheduler"),
     ("nprocs", "workers"),
@@ -182,6 +184,8 @@ def _convert(name: str, value: Any) -> Any:
     repeats = about.get("many", False)
     if repeats and kind is not FILE and hasattr(value, "tolist"):
         value = value.tolist()
+    if kind.takes_mapping and isinstance(value, Mapping):
+        value = list(value.items())
     listed = repeats and isinstance(value, list | tuple | range)
     if listed and kind is VOXEL and value and isinstance(value[0], numbers.Integral):
         listed = False

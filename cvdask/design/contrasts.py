@@ -7,7 +7,7 @@ The parser follows every reading that the conditions allow, and wants exactly on
 import difflib
 import re
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from itertools import product
 
@@ -56,6 +56,16 @@ def with_contrasts(design: Design, contrasts: Sequence[str], tests: Sequence[str
                 f"The contrast name {name!r} is taken by a condition or another contrast. "
                 "Choose another."
             )
+    return replace(design, contrasts=design.contrasts | added)
+
+
+def with_conjoined(design: Design, conjunctions: Mapping[str, Sequence[str]]) -> Design:
+    """The design with an entry for each conjunction: the independent rows of its maps."""
+    added = {}
+    for name, members in conjunctions.items():
+        rows = np.vstack([design.contrasts[member] for member in members])
+        ranks = [np.linalg.matrix_rank(rows[: k + 1]) for k in range(len(rows))]
+        added[name] = rows[np.diff(ranks, prepend=0) > 0]
     return replace(design, contrasts=design.contrasts | added)
 
 

@@ -63,7 +63,7 @@ def _check_rest(design: Design, own: Array, named: Array, notes: Notes) -> None:
     """`own` is the (group, regressor) sum of squares that no other column explains."""
     task = design.task[:, design.valid]
     # A ready regressor may have any offset, so its value nearest to 0 stands for rest.
-    rest = 0 if design.timing else np.clip(0, task.min(axis=1), task.max(axis=1))[:, None]
+    rest = design.is_ready * np.clip(0, task.min(axis=1), task.max(axis=1))[:, None]
     shares = (own / ((task - rest) ** 2).sum(axis=1)).min(axis=0)
     if names := _names(design, (shares < _AFTER_ALL) & ~named):
         notes.warn(

@@ -12,11 +12,11 @@ from itertools import product
 import numpy as np
 
 from cvdask.core.errors import InputError
-from cvdask.core.group import MEAN, GroupDesign
+from cvdask.core.group import MEAN, MEAN_MEANING, GroupDesign
 from cvdask.core.notes import Notes
 from cvdask.core.records import Array
 from cvdask.core.text import listing, natural_order
-from cvdask.design.contrasts import parse_contrast
+from cvdask.design.contrasts import parse_contrast, parse_rows
 from cvdask.design.formula import Formula, Term
 from cvdask.design.strata import split_strata
 
@@ -35,6 +35,7 @@ def build_group_design(
     subjects: Sequence[str],
     expressions: Sequence[str],
     notes: Notes,
+    tests: Sequence[str] = (),
 ) -> GroupDesign:
     """The design of the `rows` that have all values. `subjects` says whose each row is."""
     kept = _complete_rows(values, rows, subjects, notes)
@@ -50,7 +51,7 @@ def build_group_design(
     _check_rank(formula, columns, matrix)
     contrasts = dict(zip(columns, np.eye(len(columns)), strict=True))
     meanings = dict(coding.meanings)
-    known = coding.level_means() | contrasts if expressions else {}
+    known = coding.level_means() | contrasts if expressions or tests else {}
     for expression in expressions:
         name, weights = parse_contrast(expression, list(known))
         if name in contrasts:
@@ -64,6 +65,18 @@ def build_group_design(
                 f"The contrast {expression!r:.120} is zero in this design. Correct it."
             )
         meanings[name] = expression.partition("=")[2].strip()
+    spans = {}
+    for expression in tests:
+        name, weights = parse_rows(expression, list(known), "test")
+        if name in meanings:
+            raise InputError(
+                f"The name {name!r} is taken by a column or a contrast. Choose another."
+            )
+        own = _with_uncorrelated(weights @ np.array(list(known.values())), matrix, expression)
+        spans[name] = range(len(contrasts), len(contrasts) + len(weights))
+        contrasts |= {f"{name}\n{number}": row for number, row in enumerate(own)}
+        meanings[name] = expression.partition("=")[2].strip() or name
+    categories = zip(*(coding.values[name].tolist() for name in coding.levels), strict=True)
     numbers = np.unique([subjects[row] for row in kept], return_inverse=True)[1]
     return GroupDesign(
         formula=formula.text,
@@ -76,7 +89,23 @@ def build_group_design(
         meanings=meanings,
         strata=split_strata(matrix, numbers, contrasts),
         variance_groups=_variance_groups([coding.values[k] for k in coding.levels], numbers),
+        tests=spans,
+        cells=[", ".join(levels) for levels in categories] or [""] * len(kept),
     )
+
+
+def _with_uncorrelated(rows: Array, matrix: Array, expression: str) -> Array:
+    """A test's rows, and then as many that ask the same and whose estimates do not correlate."""
+    weights = rows @ np.linalg.pinv(matrix)
+    lengths = np.linalg.norm(weights, axis=1, keepdims=True)
+    if lengths.min() < 1e-9 * lengths.max() or np.linalg.matrix_rank(
+        weights / (lengths + 1e-300), 1e-6
+    ) < len(rows):
+        raise InputError(
+            f"The test {expression!r:.120} cannot be estimated: in this design one of its rows is "
+            "zero, or follows from the others. Remove that row."
+        )
+    return np.vstack([rows, np.linalg.solve(np.linalg.cholesky(weights @ weights.T), rows)])
 
 
 def _variance_groups(categories: list[Array], subjects: Array) -> Array:
@@ -150,7 +179,7 @@ class _Coding:
         self._centred = formula.intercept
         self._parts: list[list[tuple[str, str | None, bool]]] = [[]] * formula.intercept
         """For each column, its variables: each with its level, and whether that is a difference."""
-        self.meanings = {MEAN: "the mean of the subjects"} if formula.intercept else {}
+        self.meanings = {MEAN: MEAN_MEANING} if formula.intercept else {}
         spanned: list[set[str]] = [set()] * formula.intercept
         for term in formula.terms:
             self._add(term, spanned)

@@ -9,7 +9,7 @@ from functools import cache
 
 import numpy as np
 
-from cvdask.core.records import Array, Timing
+from cvdask.core.records import Array, Design, Timing
 
 REFERENCE_BLOCK = 20.0
 """Seconds. The response to a block this long, of amplitude 1, peaks at 1."""
@@ -49,6 +49,13 @@ def responses(timing: Timing, run: Array, conditions: int) -> Array:
     else:
         tasks = [_convolve(timing, run, conditions, *each) for each in _basis(timing)]
     return np.stack(tasks, axis=3).reshape(*timing.sample_times.shape, -1)
+
+
+def retimed(design: Design, timing: Timing) -> Array:
+    """A design's `task` for another timing of its events. Ready regressors stay as they are."""
+    task = responses(timing, design.run, len(design.conditions))
+    task[..., design.is_ready] = design.task[0][:, design.is_ready]
+    return task
 
 
 def peak_response(duration: float, timing: Timing) -> float:

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from cvdask.core.records import Array, Design, HrfFamily
-from cvdask.design.hrf import GLOVER_PEAK, responses, stretched
+from cvdask.design.hrf import GLOVER_PEAK, retimed, stretched
 from cvdask.numerics.linalg import orthonormal, without
 
 STEP, REACH = 0.5, 5.0
@@ -68,5 +68,5 @@ def _regressors(design: Design, group: Array, latency: Array, width: Array) -> t
         moved = replace(
             timing, sample_times=middle + moves[:, design.run], curves=stretched(factor)
         )
-        tasks.append(responses(moved, design.run, len(design.conditions)))
+        tasks.append(retimed(design, moved))
     return np.concatenate(tasks), index[pair]

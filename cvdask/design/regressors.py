@@ -11,7 +11,7 @@ from cvdask.core.errors import InputError
 from cvdask.core.notes import Notes
 from cvdask.core.records import Array, Columns, Design, Run
 from cvdask.design.estimability import check_estimable
-from cvdask.design.hrf import responses
+from cvdask.design.hrf import retimed
 
 _CENSOR = re.compile(r"(?:([0-9]{1,9}):)?([0-9]{1,9})(?:-([0-9]{1,9}))?")
 
@@ -118,7 +118,7 @@ def shifted(design: Design, seconds: float) -> Design:
     """The design with every response `seconds` later. Ready regressors are interpolated."""
     if design.timing is not None:
         timing = replace(design.timing, onset=design.timing.onset + seconds)
-        task = responses(timing, design.run, len(design.conditions))
+        task = retimed(design, timing)
         return replace(design, task=task, timing=timing)
     from scipy import ndimage
 

@@ -39,7 +39,8 @@ def split_strata(matrix: Array, subjects: Array, contrasts: Mapping[str, Array])
         basis, sizes, right = _decomposed(design)
         if len(basis) <= len(sizes):
             raise InputError(
-                f"{list(contrasts)[needed.argmax()]!r} is estimated {where} subjects, and there "
+                f"{list(contrasts)[needed.argmax()].splitlines()[0]!r} is estimated "
+                f"{where} subjects, and there "
                 "the design leaves nothing to measure the error. Give --formula fewer terms."
             )
         owners, own = subjects[combinations[0][:, 0]], needed[:, None] * part @ right.T / sizes

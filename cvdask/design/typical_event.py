@@ -20,6 +20,8 @@ def event_scale(design: Design, name: str) -> float:
     events = np.isin(timing.condition, design.weights_of(name).nonzero()[1]) & (
         timing.amplitude != 0
     )
+    if not events.any():  # A ready regressor beside the events.
+        return 1.0
     duration, amplitudes = float(np.median(timing.duration[events])), timing.amplitude[events]
     amplitude = abs(np.median(amplitudes)) if np.ptp(np.sign(amplitudes)) == 0 else 1
     peak = amplitude * peak_response(duration, timing)

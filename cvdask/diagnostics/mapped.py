@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cvdask.core.catalogue import CATALOGUE
+from cvdask.core.conjunctions import split_conjunction
 from cvdask.core.maps import event_scales, grid_of, mni_of
 from cvdask.core.masked import columns_of
 from cvdask.core.parcellation import Parcellation
@@ -68,6 +69,12 @@ class Mapped:
     def is_complex(self) -> bool:
         """Whether the fit used the phase."""
         return self.attributes.get("data") == "complex"
+
+    @cached_property
+    def conjunctions(self) -> dict[str, list[str]]:
+        """The maps of each conjunction."""
+        texts = json.loads(self.attributes.get("settings", "{}")).get("conjunction", ())
+        return dict(map(split_conjunction, texts))
 
     @property
     def registration(self) -> dict[str, Any]:

@@ -14,7 +14,7 @@ from scipy.special import betaincinv
 
 from cvdask.core.errors import InputError
 from cvdask.core.records import Array, Design
-from cvdask.design.hrf import responses
+from cvdask.design.hrf import retimed
 from cvdask.design.regressors import shifted
 from cvdask.design.surrogates import surrogate_design
 from cvdask.diagnostics.results import TimingCheck
@@ -124,7 +124,7 @@ def _other_trs(design: Design) -> tuple[Array, list[Array]]:
     longer = np.append(TR_REACH ** (np.arange(1, steps + 1) / steps), 2)
     factors = np.concatenate([1 / longer, longer])
     timings = (replace(design.timing, sample_times=typical * factor) for factor in factors)
-    return factors, [responses(each, design.run, len(design.conditions))[0] for each in timings]
+    return factors, [retimed(design, each)[0] for each in timings]
 
 
 def _likelihood_ratios(series: Array, tasks: Array, design: Design) -> tuple[Array, Array, int]:

@@ -49,12 +49,13 @@ class Atlas:
 
 def atlas_space(source: Any) -> Space | None:
     """The template that an atlas is in, by its name or else by its header."""
-    if space := _named_space(source):
+    if space := named_space(source):
         return space if space.is_template else None
     return Space("MNI") if grid_of(*open_image(source, "atlas")).space_code == MNI_CODE else None
 
 
-def _named_space(source: Any) -> Space | None:
+def named_space(source: Any) -> Space | None:
+    """The space that a file's name gives, if any."""
     named = parse_name(Path(source).name)[0] if isinstance(source, str) else {}
     return next((Space.of(named, key) for key in ("space", "tpl") if key in named), None)
 
@@ -127,7 +128,7 @@ def _places(
     if is_mni(space.name) and "mni" in contents.quality:
         return contents.quality["mni"]
     declared = Space.of(parse_name(Path(contents.series.runs[0].names[0]).name)[0])
-    if _named_space(source) is None or space.matches(declared):
+    if named_space(source) is None or space.matches(declared):
         return None
     why = contents.registration.get("why") or "cvdask registers only to MNI 152"
     raise InputError(

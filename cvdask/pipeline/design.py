@@ -54,6 +54,8 @@ def design_for(series: Series, options: DesignOptions) -> Design:
         groups = max(len(times), len(GRID) * (timing.hrf == "learned"))
         _check_size(runs, confounds, len(conditions) * len(basis), groups, options)
         task = responses(timing, run, len(conditions))
+        if options.regressor:
+            conditions, task = _with_ready(conditions, task, series, options, notes)
     else:
         conditions, task = _regressors(series, options, notes)
         _check_size(runs, confounds, len(conditions), 1, options)
@@ -101,7 +103,7 @@ def _check_sources(runs: int, options: DesignOptions) -> None:
                 "same order; a run's conditions go together in one table."
             )
     for name in ("hrf", "condition_column", "modulator"):
-        if options.regressor and name in options.given:
+        if not options.events and name in options.given:
             raise InputError(f"{flag(name)} has no use with a ready --regressor. Remove it.")
     if not options.confounds and set(options.confound_columns) - {"none"}:
         raise InputError("--confound-columns has no table to choose from. Give --confounds too.")
@@ -211,6 +213,20 @@ def _with_hrf(timing: Timing, runs: Sequence[Run], source: object, notes: Notes)
         f"of its own, from 'NAME:0s' to 'NAME:{lags[-1]:g}s'.",
     )
     return replace(timing, lags=lags)
+
+
+def _with_ready(
+    conditions: tuple[str, ...], task: Array, series: Series, options: DesignOptions, notes: Notes
+) -> tuple[tuple[str, ...], Array]:
+    """The events' conditions and responses, followed by the ready regressors."""
+    if options.hrf_name == "fir":
+        raise InputError("--hrf fir gives lags, and a ready --regressor has none. Give only one.")
+    names, columns = _regressors(series, replace(options, condition=()), notes)
+    for name in sorted({*names} & {*conditions}):
+        raise InputError(f"{name!r} is both a condition and a column of --regressor. Rename one.")
+    if options.shift:
+        notes.say("regressors-unmoved", "--shift moves the events, and not the ready regressors.")
+    return conditions + names, np.dstack([task, columns.repeat(len(task), axis=0)])
 
 
 def _regressors(

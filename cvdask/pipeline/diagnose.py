@@ -10,6 +10,7 @@ import numpy as np
 
 from cvdask.compute.tasks import run_tasks
 from cvdask.core.catalogue import CATALOGUE
+from cvdask.core.conjunctions import split_conjunction, with_conjunctions
 from cvdask.core.notes import Notes, stored_notes
 from cvdask.core.parcellation import Parcellation
 from cvdask.core.paths import ResultPaths
@@ -104,6 +105,10 @@ def _magnitude_fitter(
     settings, label = model_settings(fitted.maps), f"magnitude-{label}".rstrip("-")
     own = {k: v for k, v in fitted.design.noise_regressors.items() if f"{NOISE}magnitude" in k}
     design = fitted.voxel_design.with_noise_regressors(own)
+    conjoined = dict(map(split_conjunction, settings.conjunction))
+    design = replace(
+        design, contrasts={k: v for k, v in design.contrasts.items() if k not in conjoined}
+    )
     return Fitter(store, design, settings, client, label, magnitude_only=True)
 
 
@@ -113,7 +118,11 @@ def _active_alone(fitter: Fitter | None, fitted: Fit, parcels: Parcellation) -> 
     if fitter is not None:
         settings = model_settings(fitted.maps)
         rows = parcels.rows[tuple(fitter.parcels.voxels.T)]
-        active[rows] = fitter.maps(fitter.posterior(settings), settings)["active"]
+        conjoined = dict(map(split_conjunction, settings.conjunction))
+        columns = fitter.maps(fitter.posterior(settings), settings)
+        active[rows] = with_conjunctions(columns, list(fitted.design.contrasts), conjoined)[
+            "active"
+        ]
     return active
 
 

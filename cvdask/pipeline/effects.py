@@ -3,6 +3,7 @@
 import json
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import repeat
 from pathlib import Path
@@ -15,7 +16,7 @@ from cvdask.core.errors import InputError
 from cvdask.core.group import GroupDesign
 from cvdask.core.notes import Notes
 from cvdask.core.paths import ResultPaths
-from cvdask.core.records import Array
+from cvdask.core.records import MNI_CODE, Array, Grid
 from cvdask.core.settings import Settings
 from cvdask.core.text import listing
 from cvdask.core.unused import ignore
@@ -29,11 +30,14 @@ from cvdask.io.tables.cells import is_missing
 from cvdask.io.tables.matching import Maps, check_independence, match_rows, subject_column
 from cvdask.io.tables.participants import Characteristics, labels_in, read_subjects_table
 from cvdask.io.tables.reader import Table
-from cvdask.pipeline.group import Subjects, group_design, group_maps, save_aside
+from cvdask.pipeline.group import Load, group_asks, group_design, group_maps
 from cvdask.pipeline.make import make
-from cvdask.pipeline.stages import afresh, outputs_of_group
+from cvdask.pipeline.own_maps import OwnMaps
+from cvdask.pipeline.stages import afresh
 from cvdask.pipeline.steps import command_job, connect
+from cvdask.pipeline.subjects import Subjects, save_aside
 from cvdask.pipeline.work import Facts, Work
+from cvdask.preprocess.template import is_named_mni
 
 UNITS = "effect units"
 """Whatever the other tool's are."""
@@ -50,25 +54,21 @@ def fit_effects(
     notes = Notes()
     if not settings.effects:
         raise InputError("No maps were given. Give --effects, with one map for each subject.")
-    effects = open_stack(settings.effects, "effect", notes)
-    if len(effects.names) < 2:
-        raise InputError(f"{effects.names[0]} is one map. Give 2 subjects' maps or more.")
-    variances = None
-    if settings.variances:
-        variances = open_stack(settings.variances, "variance", notes, like=effects)
-    design = _design(effects, settings, notes)
-    attributes = {
-        "inputs": json.dumps([effects.names[row] for row in design.kept]),
-        "effect_units": UNITS,
-        "variances_given": variances is not None,
-    }
+    is_own = any(
+        hasattr(each, "data_vars") or str(each).rstrip("/").endswith(".zarr")
+        for each in settings.effects
+    )
+    design, load, attributes = (_own_maps if is_own else _images)(settings, notes)
 
     def fit(scratch: Path, client: Any) -> xr.Dataset:
-        subjects = _store(effects, variances, design, scratch, settings.mask, notes)
-        maps = group_maps(subjects, [""], design, settings, client, notes, attributes)
-        for variable in maps.values():
-            variable.attrs["units"] = variable.attrs["units"].replace("percent", UNITS)
-        maps["mean_image"].attrs = {"long_name": "share of the maps that have data", "units": "1"}
+        maps = group_maps(*load(scratch, client), design, settings, client, notes, attributes)
+        if not is_own:
+            for variable in maps.values():
+                variable.attrs["units"] = variable.attrs["units"].replace("percent", UNITS)
+            maps["mean_image"].attrs = {
+                "long_name": "share of the maps that have data",
+                "units": "1",
+            }
         return maps
 
     def stage(work: Work, out: ResultPaths) -> Facts:
@@ -78,17 +78,63 @@ def fit_effects(
 
     connected = partial(connect, settings, client, start_cluster)
     if layout is None:
-        ignore(settings, ["report", "overwrite"], "without --out, nothing is written", notes)
+        ignore(
+            settings,
+            ["report", "overwrite", "regions", "background"],
+            "without --out, nothing is written",
+            notes,
+        )
         with scratch_folder(work_folder(settings.work_dir)) as scratch, connected() as client:
             return fit(scratch, client)
-    asks = {"group": afresh(stage)} | outputs_of_group(settings.report)
+    asks = {"group": afresh(stage)} | group_asks(load, design, settings)
     make(command_job(layout, settings, asks, "group"), connected)
     return read_maps(layout.maps)
 
 
-def _design(effects: Stack, settings: Settings, notes: Notes) -> GroupDesign:
-    maps, formula = Maps(effects.names, effects.files), parse_formula(settings.formula)
-    names = effects.names
+def _images(settings: Settings, notes: Notes) -> tuple[GroupDesign, Load, dict[str, Any]]:
+    effects, variances = open_stack(settings.effects, "effect", notes), None
+    if settings.variances:
+        variances = open_stack(settings.variances, "variance", notes, like=effects)
+    design = _design(Maps(effects.names, effects.files), settings, notes)
+    if effects.grid.space_code and all(map(is_named_mni, effects.files or [""])):
+        effects = replace(effects, grid=replace(effects.grid, space_code=MNI_CODE))
+    attributes = {
+        "inputs": json.dumps([effects.names[row] for row in design.kept]),
+        "effect_units": UNITS,
+        "variances_given": variances is not None,
+    }
+
+    def load(scratch: Path, client: Any) -> tuple[Subjects, list[str]]:
+        return _store(effects, variances, design, scratch, settings.mask, notes), [""]
+
+    return design, load, attributes
+
+
+def _own_maps(settings: Settings, notes: Notes) -> tuple[GroupDesign, Load, dict[str, Any]]:
+    ignore(settings, ["variances"], "cvdask's own maps have theirs", notes)
+    own = OwnMaps.of(settings.effects)
+    design = _design(Maps(own.names, own.files), settings, notes)
+    attributes = own.attributes | {"inputs": json.dumps([own.names[row] for row in design.kept])}
+
+    def load(scratch: Path, client: Any) -> tuple[Subjects, list[str]]:
+        subjects, conditions = own.load(design.kept, scratch, notes)
+        return replace(
+            subjects, mask=_within(subjects.mask, settings.mask, subjects.grid, notes)
+        ), conditions
+
+    return design, load, attributes
+
+
+def _within(inside: Array, mask: Any, grid: Grid, notes: Notes) -> Array:
+    if mask is None or (isinstance(mask, str) and mask.lower() == "none"):
+        return inside
+    return inside & (read_labels(mask, grid, "mask", notes) > 0)
+
+
+def _design(maps: Maps, settings: Settings, notes: Notes) -> GroupDesign:
+    names, formula = list(maps.names), parse_formula(settings.formula)
+    if len(names) < 2:
+        raise InputError(f"{names[0]} is one map. Give 2 subjects' maps or more.")
     if settings.design is None:
         if formula.terms:
             raise InputError("--formula needs --design: a table with a row for each map.")
@@ -165,8 +211,7 @@ def _store(
             covered += present
             files.append(save_aside(values, folder))
     inside = covered >= (max(2, len(files) / 2) if mask is None else 2)
-    if mask is not None and not (isinstance(mask, str) and mask.lower() == "none"):
-        inside &= read_labels(mask, effects.grid, "mask", notes) > 0
+    inside = _within(inside, mask, effects.grid, notes)
     if not inside.any():
         within = " of --mask" * (mask is not None)
         raise InputError(

@@ -19,9 +19,10 @@ from cvdask.core.selection import on_regular_grid, with_variables
 from cvdask.core.text import listing
 from cvdask.io.nifti.writing import nifti_image
 from cvdask.io.store.maps import read_maps
-from cvdask.pipeline.sidecars import sidecar
+from cvdask.pipeline.sidecars import about_the_fit, sidecar
 from cvdask.pipeline.work import Facts, Work
 
+THRESHOLDED = "thresholded_effect"
 _MASK = "the voxels that were fitted"
 
 
@@ -34,14 +35,14 @@ def export_stage(work: Work, out: ResultPaths) -> Facts:
 def export_maps(maps: xr.Dataset, layout: ResultPaths) -> list[Path]:
     """Write one file for each variable of each condition, with a sidecar. Returns the images."""
     maps, grid = on_regular_grid(maps)
-    written = []
+    written, facts = [], about_the_fit(maps)
     for name in maps.data_vars:
         for path, about, image, description in _images(maps, str(name), layout):
             if path in written:
                 raise InputError(f"Two of the maps would be written as {path.name}. Rename one.")
             content = nifti_image(image, grid, description).to_bytes()
             path.write_bytes(igzip.compress(content, compresslevel=1, mtime=0))
-            sidecar_of(path).write_text(json.dumps(about, indent=1) + "\n")
+            sidecar_of(path).write_text(json.dumps(facts | about, indent=1) + "\n")
             written.append(path)
     return written
 
@@ -70,10 +71,21 @@ def _images(
     if "condition" in maps[name].dims:
         for number, label in enumerate(_labels(maps[name])):
             one = maps[name][{"condition": number}]
+            facts = {}
+            if "subjects" in maps:  # Some may lack this condition.
+                facts["NumberOfSubjects"] = int(maps["subjects"][{"condition": number}].max())
             values, description = _values(one)
             is_test = "is_test" in one.coords and bool(one["is_test"])
             if not (is_test and np.isnan(values).all()):  # A joint test has no single effect.
-                yield layout.statmap(label, name), sidecar(one), values, description
+                yield layout.statmap(label, name), sidecar(one) | facts, values, description
+                if name == "effect" and "active" in maps:
+                    one = one.where(maps["active"][{"condition": number}] == 1, 0).rename(
+                        THRESHOLDED
+                    )
+                    one.attrs = maps[name].attrs | {
+                        "long_name": "the effect where it is active, or else 0"
+                    }
+                    yield layout.statmap(label, THRESHOLDED), sidecar(one) | facts, *_values(one)
         return
     values, description = _values(maps[name])
     if name == "parcel":

@@ -11,6 +11,7 @@ import xarray as xr
 from cvdask.compute.executor import Executor
 from cvdask.compute.graph import FitGraph, Job, Progress
 from cvdask.core.catalogue import CATALOGUE
+from cvdask.core.conjunctions import parse_conjunctions, with_conjunctions
 from cvdask.core.errors import InputError
 from cvdask.core.maps import (
     build_draws,
@@ -28,6 +29,7 @@ from cvdask.core.paths import ResultPaths
 from cvdask.core.records import Array, Columns, Design, Posterior
 from cvdask.core.settings import FitOptions, Settings
 from cvdask.core.variables import MCSE_LIMIT
+from cvdask.design.contrasts import with_conjoined
 from cvdask.design.hrf_family import with_hrfs
 from cvdask.design.surrogates import surrogate_design
 from cvdask.design.typical_event import event_scale
@@ -109,6 +111,16 @@ def fit_stage(choose: Choose, work: Work, out: ResultPaths) -> Facts:
     """Write the maps, and any draws. If only contrasts have changed, the other maps are copied."""
     store = store_to_fit(work)
     design, settings = choose(store)
+    if settings.background is not None and settings.report:  # A wrong one would waste the fit.
+        from cvdask.reporting.background import read_background
+
+        contents = store.contents
+        read_background(
+            settings.background,
+            contents.series.grid,
+            contents.labels >= 0,
+            contents.quality.get("mni"),
+        )
     copies = work.refit is not None and {*work.refit} <= {"contrast", "test"} and not settings.draws
     fitted = fit_store(
         store,
@@ -159,6 +171,7 @@ def fit_store(
     check_series(settings, contents.series, notes)
     check_tests(settings, design, notes)
     _check_traced(settings, contents.labels)
+    conjunctions = parse_conjunctions(settings.conjunction, design.contrasts)
     adapted, hrfs = adapt_design(store, design, settings, client, label)
     describe_hrfs(hrfs, notes)
     describe_noise_regressors(adapted, settings, notes)
@@ -174,7 +187,9 @@ def fit_store(
     columns = fitter.maps(posterior, settings)
     if earlier:
         columns = _with_earlier(columns, list(new.contrasts), earlier.maps, names, parcels.voxels)
-    columns |= hrfs
+    columns = with_conjunctions(columns, names, conjunctions) | hrfs
+    traced_names, design = names, with_conjoined(design, conjunctions)
+    names = list(design.contrasts)
     columns["mean_image"] = contents.quality["mean"][tuple(parcels.voxels.T)]
     if "t2star" in contents.quality:
         columns["t2star"] = contents.quality["t2star"][tuple(parcels.voxels.T)]
@@ -198,16 +213,18 @@ def fit_store(
     if ties is not None:
         known = earlier.maps["phase_tie"].to_series().to_dict() if earlier else {}
         known |= dict(zip(new.contrasts, ties, strict=True))
-        maps = with_design_coordinates(maps, phase_tie=[known[name] for name in names])
+        maps = with_design_coordinates(maps, phase_tie=[known.get(name, 0.0) for name in names])
     maps = with_design_coordinates(
         maps,
         event_scale=[event_scale(design, name) for name in names],
-        is_test=[len(rows) > 1 for rows in design.contrasts.values()],
+        is_test=[len(rows) > 1 or k in conjunctions for k, rows in design.contrasts.items()],
     )
+    if conjunctions:
+        maps = with_design_coordinates(maps, is_conjunction=[k in conjunctions for k in names])
     if not settings.draws:
         return Fit(maps, design)
     traced = parcels.voxels[np.unique([parcels.rows[voxel] for voxel in settings.draws])]
-    return Fit(maps, design, build_draws(posterior.draws, traced, names))
+    return Fit(maps, design, build_draws(posterior.draws, traced, traced_names))
 
 
 def _missing(design: Design, earlier: Fit | None) -> dict[str, Array]:

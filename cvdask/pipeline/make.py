@@ -17,7 +17,7 @@ from cvdask.compute.tasks import run_tasks, start_task
 from cvdask.core.errors import InputError
 from cvdask.core.notes import Note
 from cvdask.core.paths import ResultPaths
-from cvdask.core.settings import Settings
+from cvdask.core.settings import Settings, names_of
 from cvdask.io.provenance import Ledger, Record, digest, fingerprints
 from cvdask.io.publish import Staging, staged
 from cvdask.io.scratch import scratch_folder, work_folder
@@ -130,7 +130,7 @@ def _publish(job: Job, names: list[str], old: Ledger, work: Work, staging: Stagi
         new.stages["ingest"].outputs = {} if "ingest" in changed else old.stages["ingest"].outputs
     stale = with_dependents(changed, old) - {*names, *changed}
     for name in stale:
-        if new.stages.pop(name, None) and name.startswith(("trials", "resample")):
+        if new.stages.pop(name, None) and name.startswith(("trials", "runs", "resample")):
             what = name.replace("resample", "maps in the space")
             job.notes.say("removed", f"Removed the {what} that the old results gave.")
     leaving = files_of(job.layout, {*stale, *names, *changed}, old)
@@ -144,8 +144,9 @@ def _run(job: Job, names: list[str], work: Work) -> Work:
         for name in names:
             work.tell(state=(step := name.partition(" ")[0]))
             attempt = partial(_attempt, name, job.asks[name], name != "ingest" or job.keeps_series)
-            if stage_of(name).is_task:  # It has no use for the settings, which may hold images.
-                task = partial(attempt, replace(work.for_worker(), settings=Settings()))
+            if stage_of(name).is_task:  # The other settings may hold large images.
+                own = {k: getattr(job.settings, k) for k in names_of(stage_of(name).settings)}
+                task = partial(attempt, replace(work.for_worker(), settings=Settings(**own)))
                 begun.append(start_task(work.client, step, work.files.entities, task))
             else:
                 work = work.after(*attempt(work))

@@ -76,16 +76,16 @@ def changed_options(ask: Ask, record: Record) -> list[str]:
 
 def with_dependents(asks: Mapping[str, Ask], old: Ledger) -> set[str]:
     """These stages, and those whose results would no longer hold once they have run."""
-    found = {*asks, *MAPS} if {"ingest", *MAPS} & asks.keys() else set(asks)
+    found = {*asks, "fit"} if "group" in asks else set(asks)
     # These are not made from the maps, but with the maps' design.
-    for name in ("regions", "trials") if "fit" in asks else ():
+    for name in ("regions", "trials", "runs") if "fit" in asks else ():
         used, wanted = getattr(old.stages.get(name), "options", None), asks["fit"].options
         if used is None or any(used[key] != wanted[key] for key in used.keys() & wanted.keys()):
             found.add(name)
     for name in (*STAGES, *old.stages):
         if found & set(stage_of(name).needs):
             found.add(name)
-    return found
+    return found | (set(MAPS) if "fit" in found else set())
 
 
 def _changed(job: Job, ledger: Ledger) -> dict[str, str]:

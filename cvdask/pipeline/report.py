@@ -21,9 +21,9 @@ def report_stage(work: Work, out: ResultPaths) -> Facts:
         subject = SubjectMaps(**maps_in_mask(maps, out.entities), design=design)
         is_checked = files.diagnostics.exists()
         checks = read_diagnostics(files.diagnostics, subject) if is_checked else None
-        write_subject_page(out, subject, checks, repeat_arguments(maps))
+        write_subject_page(out, subject, checks, repeat_arguments(maps), work.settings.background)
     elif "group_design" in maps.attrs:
-        write_group_page(out, maps)
+        write_group_page(out, maps, work.settings.background)
     else:
         raise InputError(
             f"{files.maps} is a group of an earlier release, which kept no design. "
@@ -34,5 +34,5 @@ def report_stage(work: Work, out: ResultPaths) -> Facts:
 
 def picture_stage(work: Work, out: ResultPaths) -> Facts:
     """Draw slices through the active voxels."""
-    draw_map(read_maps(work.files.maps), out.path("map.png"))
+    draw_map(read_maps(work.files.maps), out.path("map.png"), work.settings.background)
     return {}

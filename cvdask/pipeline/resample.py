@@ -1,6 +1,7 @@
 """A subject's maps in another space, by one resampling from the grid on which they were fitted."""
 
 import itertools
+from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
@@ -11,7 +12,7 @@ from cvdask.core.maps import SPACE, build_maps, grid_of, mni_of
 from cvdask.core.parcellation import Parcellation
 from cvdask.core.records import Array, Grid
 from cvdask.core.resampling import invert, world_points
-from cvdask.io.spaces.chain import DISTORTION, NORMALISATION, Step, TransformChain
+from cvdask.io.spaces.chain import DISTORTION, NORMALISATION, Step, TransformChain, describe_steps
 from cvdask.io.spaces.names import Space
 from cvdask.preprocess import template
 
@@ -30,6 +31,12 @@ class RegisteredChain(TransformChain):
             Step(NORMALISATION, True, "cvdask's registration of the mean image"),
         ]
         return cls(Space(template.SPACE, res=space.res), steps=steps)
+
+
+def resampling_attributes(chains: Sequence[TransformChain]) -> dict[str, str]:
+    """What resampled maps record of it, for their page and their methods text."""
+    by = "registration" if isinstance(chains[0], RegisteredChain) else "transforms"
+    return {"space": str(chains[0].space), "resampling": describe_steps(chains), "resampled_by": by}
 
 
 def source_points(maps: xr.Dataset, chain: TransformChain, target: Grid) -> Array:

@@ -1,10 +1,13 @@
 """The JSON file beside each exported image, which says what it holds and in which units."""
 
+import json
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from cvdask.core.catalogue import VARIABLES
+from cvdask.core.records import MNI_CODE
 from cvdask.core.variables import SIZES, Z
 
 _OF_A_TEST = {
@@ -22,6 +25,16 @@ _CAUTIONS = {
 }
 
 
+def about_the_fit(maps: xr.Dataset) -> dict[str, Any]:
+    """What an archive such as NeuroVault asks of every map."""
+    about = maps.attrs
+    design = json.loads(about["group_design"]) if "group_design" in about else None
+    facts: dict[str, Any] = {"NumberOfSubjects": design["subjects"] if design else 1}
+    if "space" in about or about["space_code"] == MNI_CODE:
+        facts["Template"] = about.get("space", "MNI152")
+    return facts
+
+
 def sidecar(variable: xr.DataArray) -> dict[str, Any]:
     """What one condition's map of a variable is. A user's own variable has what they gave it."""
     name = str(variable.name)
@@ -29,7 +42,10 @@ def sidecar(variable: xr.DataArray) -> dict[str, Any]:
     about = ({"long_name": known.long_name, "units": known.units} if known else {}) | variable.attrs
     is_test = "is_test" in variable.coords and bool(variable["is_test"])
     text = str(about.get("long_name", name))
-    text = _OF_A_TEST.get(name, text) if is_test else text
+    if "is_conjunction" in variable.coords and bool(variable["is_conjunction"]):
+        text += ", in the weakest of the conjunction's maps"
+    elif is_test:
+        text = _OF_A_TEST.get(name, text)
     sentences = [f"{text[:1].upper()}{text[1:]}.", _CAUTIONS.get(name)]
     content: dict[str, Any] = {
         "Description": " ".join(filter(None, sentences)),
@@ -40,6 +56,8 @@ def sidecar(variable: xr.DataArray) -> dict[str, Any]:
         content["Levels"] = dict(enumerate(str(about["flag_meanings"]).split()))
     if "condition" in variable.coords and not (known and known.shared):
         content["Condition"] = str(variable["condition"].item())
+        if np.isfinite(dof := float(variable.coords.get("degrees_of_freedom", np.nan))):
+            content["DegreesOfFreedom"] = dof
         if "event_scale" in variable.coords and name in SIZES:
             content["EventScale"] = float(variable["event_scale"])
             content["Description"] += " Times EventScale, it is that for one typical event."

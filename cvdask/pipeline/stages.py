@@ -47,6 +47,8 @@ _PREPARATION = ("series", "reading", "tables", "design", "voxels", "prepare", "t
 _STATMAPS = ("contrast-*_statmap.nii.gz", "stat-*_statmap.nii.gz")
 _IMAGES = (*_STATMAPS, paths.PARCELS, paths.MASK, paths.MEAN_IMAGE)
 _TRIALS = (paths.TRIALS, paths.PHASE_TRIALS, paths.TRIALS_TABLE)
+_RUNS = (paths.RUNS, paths.PHASE_RUNS, paths.RUNS_TABLE)
+_REGIONS = (paths.REGIONS, paths.REGION_VALUES, paths.REGION_PLOT)
 _NOISE = "--noise-regressors"
 MAPS = ("fit", "group")
 """The stages that write a folder's maps. A folder has those of one."""
@@ -56,15 +58,16 @@ STAGES = {
     "ingest": Stage(None, (), _PREPARATION, ("series.zarr",), (2,), is_store=True),
     "reduce": Stage("reduction:reduce_stage", ("ingest",), (_NOISE,), ("reduction.zarr",),
                     (1, _POLAR), is_store=True),
-    "regions": Stage(None, ("ingest",), ("contrast", _NOISE, "--regions"), (paths.REGIONS,),
+    "regions": Stage(None, ("ingest", "group"), ("contrast", _NOISE, "--regions"), _REGIONS,
                      (1, _POLAR)),
     "fit": Stage(None, ("ingest",), ("contrast", "model", "--draws"), ("maps.zarr", "draws.zarr")),
     "group": Stage(None, (), GROUP_MODEL, ("maps.zarr",), (3,)),
     "export": Stage("export:export_stage", MAPS, (), _IMAGES, is_task=True),
-    "picture": Stage("report:picture_stage", MAPS, (), ("map.png",), is_task=True),
+    "picture": Stage("report:picture_stage", MAPS, ("--background",), ("map.png",), is_task=True),
     "trials": Stage("trials:trials_stage", ("ingest",), (), _TRIALS),
+    "runs": Stage("run_effects:runs_stage", ("ingest",), (), _RUNS),
     "diagnose": Stage("diagnose:diagnose_stage", ("fit",), (), ("diagnostics.zarr",)),
-    "report": Stage("report:report_stage", (*MAPS, "diagnose"), (),
+    "report": Stage("report:report_stage", (*MAPS, "diagnose"), ("--background",),
                     ("report.html", "clusters.tsv", "peaks.tsv"), is_task=True),
     "resample": Stage(None, ("fit",), (), (), is_task=True),
 }
@@ -110,9 +113,9 @@ def afresh(run: Run) -> Ask:
     return Ask({"command": uuid.uuid4().hex}, run=run)
 
 
-def outputs_of_group(report: bool) -> dict[str, Ask]:
-    """The stages that follow a group's maps."""
-    return dict.fromkeys(["export", *["picture", "report"] * report], Ask())
+def drawings(settings: Settings, *names: str) -> dict[str, Ask]:
+    """These stages of the report, unless the settings want none."""
+    return {name: ask_for(name, settings) for name in names if settings.report}
 
 
 def inputs_of(settings: Settings, names: Iterable[str]) -> dict[str, Input]:

@@ -13,6 +13,7 @@ import xarray as xr
 from cvdask.compute.cluster import open_cluster
 from cvdask.compute.executor import callers_client
 from cvdask.compute.shared_disk import seen_by_workers
+from cvdask.core.conjunctions import parse_conjunctions
 from cvdask.core.errors import InputError
 from cvdask.core.notes import Notes
 from cvdask.core.paths import ResultPaths
@@ -36,7 +37,7 @@ from cvdask.pipeline.make import files_of, make, refuse_results
 from cvdask.pipeline.model_checks import check_series, check_tests
 from cvdask.pipeline.outdated import Job, fault_of
 from cvdask.pipeline.regions import regions_stage
-from cvdask.pipeline.stages import Ask, afresh, ask_for, content_of, inputs_of
+from cvdask.pipeline.stages import Ask, afresh, ask_for, content_of, drawings, inputs_of
 from cvdask.pipeline.work import Tell, tell_nobody
 from cvdask.preprocess.motion_confounds import motion_confounds
 
@@ -85,7 +86,7 @@ def build_design(series: Series, settings: Settings) -> Design:
     """Read the tables, and build the design."""
     design = design_for(series, settings)
     notes = Notes(design.notes)
-    if settings.regressor:
+    if not settings.events:
         ignore(settings, ["slice_timing"], "a ready --regressor serves every slice", notes)
     elif settings.slice_timing and not any(run.slice_times for run in series.runs):
         ignore(settings, ["slice_timing"], "the series was read with no slice times", notes)
@@ -127,9 +128,10 @@ def run(
     notes = Notes()
     check_series(settings, series, notes)
     check_tests(settings, design, notes)
+    parse_conjunctions(settings.conjunction, design.contrasts)
     asks = {"ingest": afresh(partial(ingest_series, series, design, settings))}
     asks |= fit_asks(settings, lambda store: (store.contents.design, settings), "ingest")
-    asks |= dict.fromkeys(["export", *["diagnose", "report"] * settings.report], Ask())
+    asks |= {"export": Ask()} | drawings(settings, "diagnose", "report")
     job = replace(command_job(layout, settings, asks, "ingest"), notes=notes)
     make(job, partial(connect, settings, client, start_cluster), tell)
 
@@ -173,7 +175,10 @@ def fit_job(layout: ResultPaths, given: Design | None, settings: Settings) -> Jo
 
 def report_job(layout: ResultPaths, settings: Settings) -> Job:
     """Draw the report. Given the series, checks run if none are stored or with `--overwrite`."""
-    identity, asks = read_attributes(layout.maps).get("series_identity"), {"report": Ask()}
+    identity, asks = (
+        read_attributes(layout.maps).get("series_identity"),
+        drawings(settings, "report"),
+    )
     if not settings.overwrite:
         ignore(settings, ["overwrite"], "a report that is outdated is always replaced")
     if (
@@ -193,10 +198,11 @@ def report_job(layout: ResultPaths, settings: Settings) -> Job:
 
 
 def trials_job(layout: ResultPaths, settings: Settings) -> Job:
-    """Estimate each event, with the design of the maps if there are any."""
+    """Estimate each event or each run, with the design of the maps if there are any."""
     fitted = Ledger.read(layout).stages.get("fit")
-    ask = Ask({"regressors": fitted and fitted.options.get("regressors")})
-    return command_job(layout, settings, {"trials": ask}, "trials")
+    ask = Ask({"regressors": fitted and fitted.options.get("regressors")}, reads=("ingest",))
+    name = "runs" if settings.per_run else "trials"
+    return command_job(layout, settings, {name: ask}, name)
 
 
 def export(maps: xr.Dataset, layout: ResultPaths, overwrite: bool) -> list[Path]:

@@ -38,7 +38,7 @@ Files = dict[tuple[int, int], Path]
 def trials_stage(work: Work, layout: ResultPaths) -> Facts:
     """Write an estimate for each event of the stored series."""
     store, notes = open_store(work.files.series), Notes()
-    design, settings = _design(work.files, store)
+    design, settings = design_of(work.files, store)
     events, conditions = _events(design, store.path, notes), design.conditions
     parcels, has_phase = Parcellation(store.contents.labels), store.contents.series.has_phase
     shares = np.array_split(np.arange(len(parcels)), min(_TASKS, len(parcels)))
@@ -68,7 +68,7 @@ def trials_stage(work: Work, layout: ResultPaths) -> Facts:
     return {"notes": notes}
 
 
-def _design(layout: ResultPaths, store: Store) -> tuple[Design, dict[str, Any]]:
+def design_of(layout: ResultPaths, store: Store) -> tuple[Design, dict[str, Any]]:
     """The design of the maps, if there are any, and the settings that it was built with."""
     if not layout.maps.exists():
         return store.contents.design, store.contents.settings
@@ -110,10 +110,10 @@ def _decompose(design: Design, events: Timing, run: int, groups: Array, folder: 
     chosen = {k: getattr(events, k)[own] for k in ("onset", "duration", "amplitude", "run")}
     times, count = events.sample_times[groups][:, rows], int(own.sum())
     alone = replace(events, condition=np.arange(count), sample_times=times, **chosen)
-    files = {}
+    files, nuisance = {}, np.hstack([design.nuisance, design.task[0][:, design.is_ready]])[rows]
     for group, x in zip(groups.tolist(), responses(alone, design.run[rows], count), strict=True):
         files[run, group] = file = folder / uuid.uuid4().hex
-        file.write_bytes(pickle.dumps(decompose(x, design.nuisance[rows], design.valid[rows])))
+        file.write_bytes(pickle.dumps(decompose(x, nuisance, design.valid[rows])))
     return files
 
 

@@ -21,6 +21,10 @@ from cvdask.diagnostics.results import (
 from cvdask.preprocess.motion_confounds import ESTIMATED
 
 REFERENCES = {
+    "Behzadi et al., 2007": "Behzadi Y, Restom K, Liau J, Liu TT (2007). A component based noise "
+    "correction method (CompCor) for BOLD and perfusion based fMRI. NeuroImage 37(1), 90–101.",
+    "Bell and McCaffrey, 2002": "Bell RM, McCaffrey DF (2002). Bias reduction in standard errors "
+    "for linear regression with multi-stage samples. Survey Methodology 28(2), 169–181.",
     "Esteban et al., 2019": "Esteban O, Markiewicz CJ, Blair RW, et al. (2019). fMRIPrep: a robust "
     "preprocessing pipeline for functional MRI. Nature Methods 16, 111–116.",
     "Flegal et al., 2008": "Flegal JM, Haran M, Jones GL (2008). Markov chain Monte Carlo: can we "
@@ -41,11 +45,15 @@ REFERENCES = {
     "Newton et al., 2004": "Newton MA, Noueiry A, Sarkar D, Ahlquist P (2004). Detecting "
     "differential gene expression with a semiparametric hierarchical mixture method. "
     "Biostatistics 5(2), 155–176.",
+    "Nichols et al., 2005": "Nichols T, Brett M, Andersson J, Wager T, Poline JB (2005). Valid "
+    "conjunction inference with the minimum statistic. NeuroImage 25(3), 653–660.",
     "Rocklin, 2015": "Rocklin M (2015). Dask: parallel computation with blocked algorithms and "
     "task scheduling. Proceedings of the 14th Python in Science Conference.",
     "Tzourio-Mazoyer et al., 2002": "Tzourio-Mazoyer N, Landeau B, Papathanassiou D, et al. "
     "(2002). Automated anatomical labeling of activations in SPM using a macroscopic anatomical "
     "parcellation of the MNI MRI single-subject brain. NeuroImage 15(1), 273–289.",
+    "Winkler et al., 2014": "Winkler AM, Ridgway GR, Webster MA, Smith SM, Nichols TE (2014). "
+    "Permutation inference for the general linear model. NeuroImage 92, 381–397.",
 } | {short: full for model in CATALOGUE.values() for short, full in model.references.items()}
 _TEMPLATE = (
     "the symmetric ICBM 152 template of 2009 (Fonov et al., 2011) with SimpleITK "
@@ -81,9 +89,11 @@ def group_paragraph(mapped: Mapped, design: Mapping[str, Any]) -> str:
     what = "effect maps" if "effect_units" in about else "unshrunken percent changes"
     variances = ", and their variances," * about.get("variances_given", True)
     smoothed = f"smoothed by {smoothing:g} mm (FWHM) and " * bool(smoothing)
+    counts = sorted(set(mapped.columns["subjects"].max(axis=0).tolist()))
+    who = f"{counts[0]:,} to {counts[-1]:,}" if counts[1:] else f"{counts[0]:,}"
     sentences = [
         *_resampling(mapped, "nearest neighbour"),
-        f"The {what} of {design['subjects']:,} subjects{variances} were {smoothed}combined over "
+        f"The {what} of {who} subjects{variances} were {smoothed}combined over "
         f"{count(len(mapped.parcels.voxels), 'voxel')} with cvdask {mapped.versions['cvdask']}, in "
         + CATALOGUE[about["model"]].methods(mapped.settings | about),
     ]
@@ -92,7 +102,13 @@ def group_paragraph(mapped: Mapped, design: Mapping[str, Any]) -> str:
     if len(design["rows"]) > design["subjects"]:
         sentences.append(
             f"The {len(design['rows']):,} sessions were repeated measures. Changes within subjects "
-            "had a sandwich variance by subject, with Satterthwaite's degrees of freedom."
+            "had a sandwich variance by subject (Bell and McCaffrey, 2002), with Satterthwaite's "
+            "degrees of freedom."
+        )
+    for text in mapped.settings.get("group_test", ()):
+        sentences.append(
+            f"The joint test “{text}” was an F test. Its family-wise p was that of the best of as "
+            "many uncorrelated contrasts, times their number."
         )
     return " ".join([*sentences, *_inference(mapped)])
 
@@ -179,7 +195,8 @@ def _design(subject: SubjectMaps) -> Iterator[str]:
         yield f"The expected response to {quoted(design.conditions)} was given as a regressor."
     else:
         shift, hrf = settings.get("shift"), design.timing.hrf
-        main = [name for name in design.conditions if name not in design.modulators]
+        ready = list(compress(design.regressors, design.is_ready))
+        main = [name for name in design.conditions if name not in (*design.modulators, *ready)]
         bins = f"{len(design.basis)} bins of a finite impulse response, which were tested jointly"
         yield (
             f"The events of {quoted(main)} were "
@@ -187,6 +204,8 @@ def _design(subject: SubjectMaps) -> Iterator[str]:
             + f"convolved with {bins if len(design.basis) > 1 else _HRFS[hrf]}"
             + (", sampled at each slice's acquisition time." if len(design.task) > 1 else ".")
         )
+        if ready:
+            yield f"Ready regressors, fitted beside them as they were given, were {quoted(ready)}."
         if design.learns_hrf:
             yield CATALOGUE["hrf"].methods(subject.attributes)
         if design.modulators:
@@ -211,9 +230,10 @@ def _design(subject: SubjectMaps) -> Iterator[str]:
         axes = [axis for axis in ("magnitude", "phase") if any(axis in name for name in found)]
         yield (
             f"Principal components of the {' and '.join(axes)} in voxels that did not respond "
-            f"gave {count(len(found), 'noise regressor')}."
+            f"gave {count(len(found), 'noise regressor')}, much as in CompCor "
+            "(Behzadi et al., 2007)."
         )
-    for name in design.contrasts:
+    for name in (name for name in design.contrasts if name not in subject.conjunctions):
         if written := formula(design, name):
             if len(design.weights_of(name)) > 1:
                 yield f"The joint test “{name}” asked whether any of these was not 0: {written}."
@@ -268,6 +288,11 @@ def _inference(mapped: Mapped) -> Iterator[str]:
     yield f"Voxels were declared active at {mapped.rule}{cited}."
     if "p_fwe" in mapped.columns:
         yield _family_wise(mapped)
+    for name, members in mapped.conjunctions.items():
+        yield (
+            f"The conjunction “{name}” held the voxels that were active, with one sign, in all of "
+            f"{quoted(members)} (Nichols et al., 2005)."
+        )
     if mapped.mni is not None:
         yield "Peaks were named from the AAL atlas (Tzourio-Mazoyer et al., 2002)."
 
@@ -276,7 +301,9 @@ def _family_wise(mapped: Mapped) -> str:
     about = mapped.attributes
     resamples = f"{about['permutations']:,} rotations of the residuals (Langsrud, 2005)"
     if "rotated" in about:
-        flips = f"up to {about['permutations']:,} flips of the subjects' signs"
+        flips = (
+            f"up to {about['permutations']:,} flips of the subjects' signs (Winkler et al., 2014)"
+        )
         if not (rotated := json.loads(about["rotated"])):
             resamples = flips
         elif len(rotated) < len(mapped.conditions):

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from cvdask.core.paths import ResultPaths
-from cvdask.core.records import Array, Columns, Grid
+from cvdask.core.records import Columns
 from cvdask.core.words import count, quoted
 from cvdask.diagnostics.clusters import Clusters, phase_patches
 from cvdask.diagnostics.mapped import Mapped, SubjectMaps
 from cvdask.diagnostics.peaks import cluster_table, peak_table
 from cvdask.io.tables.writer import write_rows
 from cvdask.reporting import methods, volumes
+from cvdask.reporting.background import read_background
 from cvdask.reporting.rendering import render
 
 MOST_BYTES = 9_500_000
@@ -64,15 +65,16 @@ def write_page(
     order: Sequence[int],
     quality: Columns,
     paragraph: str,
-    anatomy: tuple[Array, Grid] | None = None,
+    background: Any = None,
     **values: Any,
 ) -> None:
     """Write the page and the two tables. `order` ranks the conditions, and the first is opened.
 
     `quality` holds the (voxel,) images of the template's own panels, and `values` the rest.
-    The maps lie over `anatomy`, an image in their space, or else over the mean image.
+    The maps lie over the image `background`, or else over the template or the mean image.
     """
     conditions = [_condition(mapped, index, found) for index, found in enumerate(clusters)]
+    anatomy = read_background(background, mapped.grid, mapped.labels >= 0, mapped.mni)
     packer = volumes.Packer(mapped)
     viewer = packer.background(quality, anatomy) | {
         "first": order[0],
@@ -147,6 +149,7 @@ def _condition(mapped: Mapped, index: int, clusters: Clusters) -> dict[str, Any]
         "name": mapped.conditions[index],
         "scale": mapped.event_scale[index],
         "is_test": bool(np.isnan(columns["effect"][:, index]).all()),
+        "conjoins": mapped.conjunctions.get(mapped.conditions[index]),
         "is_lag": _is_lag(mapped, mapped.conditions[index]),
         "clusters": len(clusters),
         "rows": clusters.rows(max(1, min(MOST_ROWS, MOST_ROWS_IN_ALL // len(mapped.conditions)))),

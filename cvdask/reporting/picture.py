@@ -1,4 +1,4 @@
-"""The maps over the mean image: a row of slices for each condition."""
+"""The maps over anatomy: a row of slices for each condition."""
 
 from __future__ import annotations
 
@@ -12,12 +12,15 @@ import numpy as np
 
 from cvdask.core.display import PAGE_WIDTH, new_figure
 from cvdask.core.errors import InputError
-from cvdask.core.maps import SPACE, event_scales
-from cvdask.core.records import Array
+from cvdask.core.maps import SPACE, event_scales, mni_of
+from cvdask.core.masked import active_counts
+from cvdask.core.records import MNI_CODE, Array
+from cvdask.core.resampling import interpolate
 from cvdask.core.selection import on_regular_grid, with_variables
 from cvdask.core.variables import RESPONSES, SIZES
 from cvdask.core.words import count, number
 from cvdask.reporting import colours
+from cvdask.reporting.background import Anatomy, read_background
 from cvdask.reporting.view import View, grey_limit, view_of
 
 if TYPE_CHECKING:
@@ -25,17 +28,44 @@ if TYPE_CHECKING:
 
 MOST_CONDITIONS = 4
 _GREEN = "#3df2b1"
-_LABELS = {"percent_change": "Change in magnitude (%)", "phase_change": "Change in phase (rad)"}
+LABELS = {
+    "percent_change": "Change in magnitude (%)",
+    "phase_change": "Change in phase (rad)",
+    "z_score": "z",
+}
 _BAR, _TEXT = 0.9, 0.42
 """Inches beside a row for its colour bar, and above and below it for text."""
 
 
-def draw_map(maps: xr.Dataset, path: str | os.PathLike[str]) -> None:
+def draw_map(maps: xr.Dataset, path: str | os.PathLike[str], background: Any = None) -> None:
     """Save the active voxels' percent change, for the conditions that have the most."""
-    counts = maps["active"].values.sum(axis=(1, 2, 3))
-    chosen = np.sort(np.argsort(-counts, kind="stable")[:MOST_CONDITIONS])
-    with new_figure(path, dpi=200) as figure:
-        draw_slices(figure, maps.isel(condition=chosen))
+    from cvdask.reporting.brain_plots import draw_brains
+
+    counts = np.array(active_counts(maps))
+    maps = maps.isel(condition=np.sort(np.argsort(-counts, kind="stable")[:MOST_CONDITIONS]))
+    with new_figure(path, dpi=300) as figure:
+        if maps.attrs["space_code"] == MNI_CODE and min(maps.sizes[axis] for axis in SPACE) > 8:
+            draw_brains(figure, maps, "peaks", background=background)
+        else:
+            draw_slices(figure, maps, background=background)
+
+
+def colour_scale(signed: bool) -> Any:
+    """The colours of a change of either sign, or else of a value from 0."""
+    from matplotlib.colors import LinearSegmentedColormap
+
+    places = [*np.linspace(0, 0.5, len(colours.FALL)), *np.linspace(0.5, 1, len(colours.RISE))]
+    stops = list(zip(places, (*colours.FALL[::-1], *colours.RISE), strict=True))
+    return LinearSegmentedColormap.from_list("values", stops if signed else colours.PROBABILITY)
+
+
+def scale_label(maps: xr.Dataset, variable: str, factor: float) -> str:
+    """What the colours of one condition's variable stand for."""
+    units = maps[variable].attrs.get("units", "1")
+    label = LABELS.get(variable, variable + f" ({units})" * (units != "1"))
+    if "effect_units" in maps.attrs and variable == "percent_change":
+        label = f"Posterior mean ({units})"
+    return textwrap.fill(label + ", for one typical event" * (factor != 1), 16)
 
 
 def draw_slices(
@@ -45,6 +75,7 @@ def draw_slices(
     axis: str | None = None,
     slices: int | Sequence[float] = 5,
     limit: float | None = None,
+    background: Any = None,
 ) -> None:
     """Size and fill an empty figure. `maps.cvdask.plot` describes the arguments."""
     maps, grid = on_regular_grid(with_variables(maps, variable, "mean_image", "active", "response"))
@@ -52,11 +83,8 @@ def draw_slices(
     mask = np.isfinite(maps["mean_image"].values).reshape(-1, *grid.shape).any(axis=0)
     if not mask.any():
         raise InputError("The selection has no voxel of the mask. Select more of the maps.")
-    if axis not in (None, *SPACE):
-        raise InputError(f"axis is {axis!r}. Give 'x', 'y' or 'z'.")
-    if limit is not None and not limit > 0:
-        raise InputError(f"limit is {limit!r}. Give a positive number.")
-    view = view_of(grid, mask)
+    own = mni_of(maps) if "mni_x" in maps.coords else None
+    view, anatomy = view_of(grid, mask), read_background(background, grid, mask, own)
     view = replace(view, slice_axis=SPACE.index(axis)) if axis else view
     rows = [maps.isel(condition=index) for index in range(maps.sizes["condition"])]
     shown = [_slices(view, row["active"].values == 1, mask, slices) for row in rows]
@@ -68,11 +96,17 @@ def draw_slices(
     figure.get_layout_engine().set(w_pad=0.015, wspace=0)
     parts = figure.subfigures(len(rows), squeeze=False)[:, 0]
     for part, row, numbers in zip(parts, rows, shown, strict=True):
-        _draw_row(part, row, variable, view, numbers, limit)
+        _draw_row(part, row, variable, view, numbers, limit, anatomy)
 
 
 def _draw_row(
-    row: Any, maps: xr.Dataset, variable: str, view: View, slices: list[int], limit: float | None
+    row: Any,
+    maps: xr.Dataset,
+    variable: str,
+    view: View,
+    slices: list[int],
+    limit: float | None,
+    anatomy: Anatomy | None,
 ) -> None:
     from matplotlib.colors import LinearSegmentedColormap, ListedColormap
 
@@ -81,12 +115,10 @@ def _draw_row(
     active = _stack(view, maps["active"].values == 1)
     in_phase = _stack(view, maps["response"].values == RESPONSES.index("phase_only"))
     in_phase = in_phase & active & (variable == "percent_change")
-    signed = variable in _LABELS or bool((values < 0).any())
+    signed = variable in LABELS or bool((values < 0).any())
     values = np.where(active & ~in_phase, values, np.nan)
     limit = limit or colours.round_limit(values)
-    places = [*np.linspace(0, 0.5, len(colours.FALL)), *np.linspace(0.5, 1, len(colours.RISE))]
-    stops = list(zip(places, (*colours.FALL[::-1], *colours.RISE), strict=True))
-    scale = LinearSegmentedColormap.from_list("values", stops if signed else colours.PROBABILITY)
+    scale = colour_scale(signed)
     greys = LinearSegmentedColormap.from_list("mean", ["black", "#d0d2d5"])
     mean = _stack(view, maps["mean_image"].values)
     background = np.nan_to_num(mean) / (grey_limit(mean) if np.isfinite(mean).any() else 1)
@@ -94,7 +126,9 @@ def _draw_row(
     placing = {"origin": "lower", "aspect": up / across, "interpolation": "none"}
     panels, low = row.subplots(1, len(slices), squeeze=False)[0], -limit * signed
     for index, panel in zip(slices, panels, strict=True):
-        panel.imshow(background[index], cmap=greys, vmin=0, vmax=1, **placing)
+        under = background[index] if anatomy is None else _fine_slice(anatomy, view, index)
+        edges = np.column_stack([[0, 0], values[index].shape[::-1]]).ravel() - 0.5
+        panel.imshow(under, cmap=greys, vmin=0, vmax=1, extent=edges, **placing)
         image = panel.imshow(values[index], cmap=scale, vmin=low, vmax=limit, **placing)
         # Dotted as well as green, since the colour alone is lost on some readers.
         dotted = np.ma.masked_equal(in_phase[index], False)
@@ -111,13 +145,18 @@ def _draw_row(
     # Labels of one width keep the rows' slices in line.
     ticks = sorted({low, 0, limit})
     bar.set_ticks(ticks, labels=[number(tick).ljust(4, "\N{FIGURE SPACE}") for tick in ticks])
-    units = maps[variable].attrs.get("units", "1")
-    label = _LABELS.get(variable, variable + f" ({units})" * (units != "1"))
-    if "effect_units" in maps.attrs:
-        label = label.replace("%", units)
-    label += ", for one typical event" * (factor != 1)
-    bar.set_label(textwrap.fill(label, 16), fontsize=8, parse_math=False)
+    bar.set_label(scale_label(maps, variable, factor), fontsize=8, parse_math=False)
     bar.ax.tick_params(labelsize=7)
+
+
+def _fine_slice(anatomy: Anatomy, view: View, index: int) -> Array:
+    """(up, across) greys of an image that may be finer than the maps."""
+    lines = [np.arange(1 / 6, side, 1 / 3) - 0.5 for side in view.shape]
+    lines[view.slice_axis] = np.array([index])
+    voxels = np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1).take(0, view.slice_axis)
+    values, grid = anatomy
+    found = interpolate(values, grid, voxels @ view.to_world[:3, :3].T + view.to_world[:3, 3], 0)
+    return found.T / np.quantile(values[::3, ::3, ::3], 0.995)
 
 
 def _stack(view: View, image: Array) -> Array:

@@ -1,12 +1,12 @@
 """The page of a subject's maps in T1w or a template's space."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from cvdask.core.paths import ResultPaths
-from cvdask.core.records import Array, Grid
 from cvdask.diagnostics.clusters import find_clusters
 from cvdask.diagnostics.findings import judge_resampled
 from cvdask.diagnostics.mapped import Mapped, maps_in_mask
@@ -21,7 +21,7 @@ def write_space_page(
     source: ResultPaths,
     steps: Sequence[Mapping[str, object]],
     summary: Summary,
-    anatomy: tuple[Array, Grid] | None,
+    background: Any,
 ) -> None:
     """Write the page and the cluster table. `source` is the fit, and `summary` has its checks."""
     as_one_parcel = maps.assign(parcel=maps["parcel"].clip(max=0))  # Small ones may be lost.
@@ -34,9 +34,9 @@ def write_space_page(
         order=np.argsort(np.negative(mapped.counts), kind="stable").tolist(),
         quality={},
         paragraph=methods.space_paragraph(mapped),
-        anatomy=anatomy,
+        background=background,
         findings=judge_resampled(mapped, summary),
-        has_anatomy=anatomy is not None,
+        has_anatomy=background is not None or mapped.mni is not None,
         steps=steps,
         source_report=source.report.name,
     )

@@ -20,7 +20,11 @@ _OF_ANATOMY = ("registered", "in-mni", "no-mni", "brain-mask", "outside-template
 
 
 def write_subject_page(
-    layout: ResultPaths, subject: SubjectMaps, checks: Diagnostics | None, arguments: list[str]
+    layout: ResultPaths,
+    subject: SubjectMaps,
+    checks: Diagnostics | None,
+    arguments: list[str],
+    background: Any = None,
 ) -> None:
     """Write the page and its tables. `arguments` are the flags that repeat the run."""
     if checks is None:
@@ -44,12 +48,17 @@ def write_subject_page(
         clusters,
         order=subject.order,
         checks=checks,
+        background=background,
         outlines=[] if subject.mni is None else outline_images(subject),
         anatomy_notes=[
             note for note in stored_notes(subject.attributes) if note.code in _OF_ANATOMY
         ],
         paragraph=methods.paragraph(subject, checks),
-        formulas=[methods.formula(subject.design, name) for name in subject.conditions],
+        formulas=[
+            " and ".join(subject.conjunctions.get(name, ()))
+            or methods.formula(subject.design, name)
+            for name in subject.conditions
+        ],
         sided=[figures.has_sides(subject.design, name) for name in subject.conditions],
         responses=[response.lag_charts(subject, k, each) for k, each in enumerate(clusters)],
         command=methods.command(arguments),

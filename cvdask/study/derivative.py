@@ -35,6 +35,7 @@ _IGNORED = (
         "*_boldref.nii.gz",
         "*_boldref.json",
         "*_trials.*",
+        "*_runs.*",
         "*regions.tsv",
         "*_cohort-*",
         f"/{GROUP}*",

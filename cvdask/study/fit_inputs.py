@@ -9,15 +9,18 @@ from typing import Any
 
 from cvdask.core.errors import InputError
 from cvdask.core.settings import Settings, flag
+from cvdask.io.bids.files import File, files_in, parse_name
+from cvdask.io.bids.runs import BidsRun
 from cvdask.io.bids.sidecars import own_sidecar, read_sidecar
 from cvdask.io.bids.subject import Unit
 from cvdask.io.provenance import Input, digest
+from cvdask.io.spaces.search import run_of
 from cvdask.pipeline.stages import inputs_of
 from cvdask.study.spaces import Derivatives
 
 _SELECTING = ("echo", "space", "desc", "pool", "exclude", "raw", "derivatives", "bids_filter_file")
 BRAIN_MASK = "brain mask"
-_LABELS = ("mask", "parcels", "regions", "hrf")
+_LABELS = ("mask", "parcels", "regions", "hrf", "background")
 
 
 def with_absolute_paths(settings: Settings) -> Settings:
@@ -39,13 +42,21 @@ def unit_settings(unit: Unit, settings: Settings) -> Settings:
         settings.with_defaults(motion_correction=not unit.preprocessed),
         **files,
         events=tuple(str(run.events) for run in runs),
+        regressor=tuple(str(path) for path in map(_regressors_of, runs) if path),
         confounds=tuple(str(run.confounds) for run in runs if run.confounds),
         phase_units=settings.phase_units if "phase" in files else None,
     )
 
 
+def _regressors_of(run: BidsRun) -> Path | None:
+    """A run's table of ready regressors. One with a `desc` holds fMRIPrep's confounds."""
+    own = run_of(File(run.image, *parse_name(run.image.name)))
+    tables = [f for f in files_in(run.image.parent) if f.suffix == "regressors.tsv"]
+    return next((f.path for f in tables if "desc" not in f.entities and run_of(f) == own), None)
+
+
 def label_files(settings: Settings) -> dict[str, Path]:
-    """The mask, the atlases and the HRF, where they are files."""
+    """The mask, the atlases, the HRF and the background, where they are files."""
     found = {name: inputs_of(settings, [name]).get(flag(name)) for name in _LABELS}
     return {name: path for name, path in found.items() if isinstance(path, Path)}
 
@@ -65,6 +76,7 @@ def input_files(unit: Unit) -> dict[str, Path]:
     files: dict[str, Path] = {}
     for number, run in enumerate(unit.runs, 1):
         roles = run.parts | {"events": run.events, "confounds": run.confounds}
+        roles["regressor"] = _regressors_of(run)
         for echo, parts in enumerate(run.later_echoes, 2):
             roles |= {f"{part} of echo {echo}": path for part, path in parts.items()}
         files |= {f"{role} of run {number}": path for role, path in roles.items() if path}

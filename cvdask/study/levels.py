@@ -8,7 +8,7 @@ from cvdask.study.plan import StudyPlan
 _CHAINS = ("iterations", "max_iterations", "chains", "seed")
 _GROUP_ONLY = ("assume_aligned", *names_of(("group", "analysis")))
 _GROUP = (
-    *names_of((*GROUP_MODEL, "analysis", "compute", "report", "output")),
+    *names_of((*GROUP_MODEL, "analysis", "--regions", "compute", "report", "output")),
     *("participant_label", "task", "session", "pool", "exclude"),
     *("space", "derivatives", "raw", "assume_aligned"),
 )

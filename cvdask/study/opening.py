@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 
 from cvdask.compute.tasks import Tasks
+from cvdask.core.conjunctions import parse_conjunctions, split_conjunction
 from cvdask.core.errors import InputError
 from cvdask.core.notes import Notes
 from cvdask.core.records import Design, Series
 from cvdask.core.settings import DESIGN, Settings
-from cvdask.core.text import split_modulator
+from cvdask.core.text import listing, split_modulator
 from cvdask.design.contrasts import parse_rows, with_contrasts
 from cvdask.design.modulators import FlatModulatorError
 from cvdask.io.bids.runs import BidsRun, left_out
@@ -73,6 +74,7 @@ def with_maps(
     own = replace(own, **possible)
     design = with_contrasts(replace(design, contrasts={}), own.contrast, own.test)
     check_tests(own, design, notes)
+    own = replace(own, conjunction=_conjunctions(asked, design, unit, notes))
     return replace(design, notes=tuple(notes), made_with=own.record(["contrast"])), own
 
 
@@ -182,6 +184,26 @@ def _possible(
     return tuple(kept)
 
 
+def _conjunctions(asked: Settings, design: Design, unit: Unit, notes: Notes) -> tuple[str, ...]:
+    """All but those with a map that only others have. A misspelt one is refused."""
+    elsewhere = {*unit.study_conditions, *_names_of_maps(asked)} - design.contrasts.keys()
+    parse_conjunctions(asked.conjunction, [*design.contrasts, *elsewhere])
+    kept = []
+    for text in asked.conjunction:
+        name, members = split_conjunction(text)
+        if absent := listing(map(repr, sorted(elsewhere & {*members})), joint="or"):
+            notes.warn(
+                "contrast-left-out", f"The conjunction {name!r} is left out, for lack of {absent}."
+            )
+        else:
+            kept.append(text)
+    return tuple(kept)
+
+
+def _names_of_maps(settings: Settings) -> set[str]:
+    return {split_conjunction(text)[0] for kind in _MAPPED for text in getattr(settings, kind)}
+
+
 def _modulators(unit: Unit, settings: Settings, notes: Notes) -> tuple[str, ...]:
     """All but those of a condition which only other subjects or tasks have."""
     own = {n for run in unit.runs for n in _listed(run, settings)} if settings.modulator else set()
@@ -210,12 +232,14 @@ def study_conditions(units: Iterable[Unit], settings: Settings) -> tuple[str, ..
     """The conditions of as many units as it takes to read every contrast, which is mostly one."""
     known: set[str] = set()
     asked = [(text, kind) for kind in _MAPPED for text in getattr(settings, kind)]
+    needed = {name for text in settings.conjunction for name in split_conjunction(text)[1]}
     for run in (run for unit in units for run in unit.runs):
         if new := _listed(run, settings) - known:
             known |= new
             modulators = [split_modulator(tidy(text), known) for text in settings.modulator]
             known |= {":".join(pair) for pair in modulators if pair}
-            if all(modulators) and all(_can_be_read(t, sorted(known), k) for t, k in asked):
+            has_all = all(modulators) and needed <= known | _names_of_maps(settings)
+            if has_all and all(_can_be_read(t, sorted(known), k) for t, k in asked):
                 break
     return tuple(sorted(known))
 

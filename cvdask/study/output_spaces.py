@@ -7,15 +7,16 @@ from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from cvdask.core.errors import InputError
 from cvdask.core.notes import Note, Notes, note_attributes, stored_notes
 from cvdask.core.paths import ResultPaths, sidecar_of
 from cvdask.core.records import Grid
+from cvdask.core.settings import Settings
 from cvdask.diagnostics.summary import Summary
 from cvdask.io.bids.files import parse_name, without
 from cvdask.io.bids.subject import unit_name
-from cvdask.io.nifti.grids import read_volume
 from cvdask.io.provenance import Ledger, digest
 from cvdask.io.spaces.chain import TransformChain, describe_steps
 from cvdask.io.spaces.names import Space
@@ -23,10 +24,16 @@ from cvdask.io.spaces.targets import enclosing_grid, find_anatomy, mni_grid, tem
 from cvdask.io.store.maps import read_maps
 from cvdask.io.text import read_json, write_json
 from cvdask.pipeline.export import export_maps
-from cvdask.pipeline.resample import RegisteredChain, check_coverage, resample_maps, source_points
-from cvdask.pipeline.stages import Ask
+from cvdask.pipeline.resample import (
+    RegisteredChain,
+    check_coverage,
+    resample_maps,
+    resampling_attributes,
+    source_points,
+)
+from cvdask.pipeline.stages import Ask, inputs_of
 from cvdask.pipeline.work import Facts, Work
-from cvdask.study.spaces import Derivatives, Source, by_name, resampling_attributes
+from cvdask.study.spaces import Derivatives, Source, by_name
 
 _SIDECAR = "resampling.json"
 _TEMPLATE = "https://www.bic.mni.mcgill.ca/ServicesAtlases/ICBM152NLin2009"
@@ -51,15 +58,20 @@ class Resampling:
         """That of its record."""
         return f"resample {self.layout.entities.partition('_space-')[2]}"
 
-    def ask(self, ledger: Ledger, report: bool) -> Ask:
+    def ask(self, ledger: Ledger, settings: Settings) -> Ask:
         """Its stage. A page that it has is kept current, and shows the subject's checks."""
         old = ledger.stages.get(self.name)
-        summary = ledger.summary if report or (old and old.options.get("page")) else None
+        summary = ledger.summary if settings.report or (old and old.options.get("page")) else None
         inputs = by_name([*self.chain.files, *filter(None, [self.reference, self.anatomy])])
         inputs |= {"A check of the subject": digest(summary)} if summary else {}
-        return Ask({"page": bool(summary)}, inputs, run=partial(self._write, summary))
+        inputs |= inputs_of(settings, ["background"]) if summary else {}
+        return Ask(
+            {"page": bool(summary)}, inputs, run=partial(self._write, summary, settings.background)
+        )
 
-    def _write(self, summary: Summary | None, work: Work, out: ResultPaths) -> Facts:
+    def _write(
+        self, summary: Summary | None, background: Any, work: Work, out: ResultPaths
+    ) -> Facts:
         out, notes, source = ResultPaths(out.folder, self.layout.entities), Notes(), work.published
         for note in self.notes:
             notes.add(note)
@@ -77,7 +89,7 @@ class Resampling:
 
             added = note_attributes([*stored_notes(maps.attrs), *notes])
             maps = maps.assign_attrs(added)
-            anatomy = read_volume(self.anatomy, "anatomical") if self.anatomy else None
+            anatomy = self.anatomy and str(self.anatomy) if background is None else background
             write_space_page(out, maps, source, steps, summary, anatomy)
         about = {"format_version": 2, "source": source.entities, "steps": steps}
         write_json(out.path(_SIDECAR), about)

@@ -61,7 +61,7 @@ class Item:
     def spaces_job(self, settings: Settings, ledger: Ledger) -> Job:
         """From its maps, which must be current, to the output spaces."""
         wanted = self.resamplings(Source.fitted(self.unit.name, ledger, self.derivatives.bids_dir))
-        return Job(self.layout, settings, {r.name: r.ask(ledger, settings.report) for r in wanted})
+        return Job(self.layout, settings, {r.name: r.ask(ledger, settings) for r in wanted})
 
     def missing(self, settings: Settings, check: Check = outdated) -> dict[str, str]:
         """The stages that have to run, with the reasons."""
@@ -94,13 +94,13 @@ def plan_study(bids_dir: Path, out_dir: Path, settings: Settings) -> StudyPlan:
         if name == "hrf":
             read_table(path, "HRF", Notes())
         else:
-            open_image(path, "mask" if name == "mask" else "atlas")
+            open_image(path, name if name in ("mask", "background") else "atlas")
     units = find_units(bids_dir, settings, Notes())
     if settings.bids_filter_file:
         text = read_filter(settings.bids_filter_file).as_text()
         settings = replace(settings, bids_filter_file=text)
     check_folder(bids_dir, out_dir, settings)
-    if settings.contrast or settings.test or settings.modulator:
+    if settings.contrast or settings.test or settings.modulator or settings.conjunction:
         # A job of an array has one subject, which may be the one that lacks a condition.
         labels = subject_labels(bids_dir) if settings.participant_label else []
         others = (unit for label in labels for unit in subject_units(bids_dir, label, settings))

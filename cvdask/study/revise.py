@@ -8,19 +8,22 @@ from typing import Any
 from cvdask.core.errors import InputError
 from cvdask.core.paths import ResultPaths
 from cvdask.core.records import Design
-from cvdask.core.settings import Settings
+from cvdask.core.settings import Settings, flag
+from cvdask.io.bids.subject import subject_units
 from cvdask.io.provenance import Ledger
 from cvdask.io.publish import BusyError
 from cvdask.io.store.maps import read_attributes, read_maps
 from cvdask.pipeline import steps
-from cvdask.pipeline.make import make
+from cvdask.pipeline.make import make, refuse_results
 from cvdask.pipeline.outdated import Job
-from cvdask.pipeline.stages import STAGES, Ask
+from cvdask.pipeline.stages import STAGES, Ask, drawings
 from cvdask.pipeline.work import Tell, tell_nobody
 from cvdask.study.derivative import BOOKKEEPING, source_of
 from cvdask.study.index import write_study_index
 from cvdask.study.locks import UnitLock
-from cvdask.study.status import DONE, study_status
+from cvdask.study.spaces import Derivatives
+from cvdask.study.status import DONE, Status, study_status
+from cvdask.study.unit import ingest_ask
 
 
 def with_series(path: Path) -> list[ResultPaths]:
@@ -63,8 +66,8 @@ def fit(
     """Fit a store and save the maps. A batch's subject gets its images and any report anew too."""
     job = steps.fit_job(layout, design, settings)
     if layout.entities:
-        later = ["export", *["diagnose", "report"] * layout.report.exists()]
-        job = replace(job, asks=job.asks | dict.fromkeys(later, Ask()))
+        later = drawings(replace(settings, report=layout.report.exists()), "diagnose", "report")
+        job = replace(job, asks=job.asks | {"export": Ask()} | later)
     _make(job, client, start_cluster, tell)
 
 
@@ -92,22 +95,56 @@ def report(
     _make(job, client, start_cluster and "diagnose" in job.asks)
 
 
+def with_events(path: Path) -> list[ResultPaths]:
+    """The results in a folder that can have trials: a batch's subjects need no stored series."""
+    layouts = ResultPaths.all_in(path)
+    return [each for each in layouts if "sub-" in each.entities and _batch_of(each)] or with_series(
+        path
+    )
+
+
 def trials(
     layout: ResultPaths, settings: Settings, client: Any = None, *, start_cluster: bool = False
 ) -> list[Path]:
-    """Write an estimate for each event of the stored series, and return the files."""
-    out_dir = _batch_of(layout)
+    """Write an estimate for each event, or each run, and return the files."""
+    job, out_dir = steps.trials_job(layout, settings), _batch_of(layout)
+    (name,) = job.asks
     for status in study_status(out_dir, [layout.entities]) if out_dir else ():
         if status.state != DONE:
             raise InputError(
                 f"{status.name} is {status.state}, so its trials would not be the study's. "
-                f"{status.cause} Run `cvdask batch` with --keep-series first."
+                f"{status.cause} Run `cvdask batch` again first."
             )
-    names = (
-        _make(steps.trials_job(layout, settings), client, start_cluster).stages["trials"].outputs
-    )
-    paths = [layout.path(ending) for ending in STAGES["trials"].outputs]
-    return [path for path in paths if path.name in names]
+        if not layout.series.exists():
+            if not settings.overwrite:
+                refuse_results(layout, [name])
+            asks = {"ingest": _ingest_again(status)} | job.asks
+            job = replace(job, asks=asks, keeps_series=False, may_replace=True)
+    names = _make(job, client, start_cluster).stages[name].outputs
+    return [path for path in map(layout.path, STAGES[name].outputs) if path.name in names]
+
+
+def _ingest_again(status: Status) -> Ask:
+    """The ingest of a subject that is done, from its record, for a stage that reads the series."""
+    stages, request = status.ledger.stages, status.ledger.request
+    files = {role: each for role, each in stages["ingest"].sources.items() if role.startswith("--")}
+    if not status.bids_dir.is_dir() or not all(isinstance(each, Path) for each in files.values()):
+        raise InputError(
+            f"{status.layout.series} does not exist, and what it was made from is out of reach. "
+            "Run `cvdask batch` with --keep-series."
+        )
+    defaults = Settings().record()
+    values = {
+        k: files.get(flag(k), v) for k, v in stages["ingest"].options.items() if v != defaults[k]
+    }
+    values["motion_correction"] = stages["ingest"].options["motion_correction"]
+    settings = Settings.parse(request | values | {"model": stages["fit"].options["model"]})
+    units = subject_units(status.bids_dir, status.entities["sub"], settings)
+    unit = next(each for each in units if each.name == status.name)
+    if settings.modulator:  # The batch has checked them, and left out those of other subjects.
+        known = tuple(text.rpartition(":")[0] for text in settings.modulator)
+        unit = replace(unit, study_conditions=known)
+    return ingest_ask(unit, settings, Derivatives(status.bids_dir, settings.derivatives))
 
 
 def _batch_of(layout: ResultPaths) -> Path | None:

@@ -1,6 +1,6 @@
 """Where a study's transforms are, and each subject's way to a space."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain
@@ -17,7 +17,7 @@ from cvdask.io.bids.subject import Unit
 from cvdask.io.nifti import grids
 from cvdask.io.nifti.files import open_image
 from cvdask.io.provenance import Input, Ledger
-from cvdask.io.spaces.chain import TransformChain, describe_steps, find_chain
+from cvdask.io.spaces.chain import TransformChain, find_chain
 from cvdask.io.spaces.names import Space
 from cvdask.io.spaces.search import RunFiles, is_shared, is_transform
 from cvdask.pipeline.resample import RegisteredChain
@@ -126,12 +126,6 @@ class Derivatives:
             for file in run.closest(f for f in masks if Space.of(f.entities) == place):
                 return file.path
         return None
-
-
-def resampling_attributes(chains: Sequence[TransformChain]) -> dict[str, str]:
-    """What resampled maps record of it, for their page and their methods text."""
-    by = "registration" if isinstance(chains[0], RegisteredChain) else "transforms"
-    return {"space": str(chains[0].space), "resampling": describe_steps(chains), "resampled_by": by}
 
 
 def by_name(paths: Iterable[Path]) -> dict[str, Input]:

@@ -117,13 +117,14 @@ def _fault(unit: Status, units_of: _UnitsOf) -> str | None:
         inputs["ingest"] |= {k: v for k, v in ingest.sources.items() if k.startswith("--")}
     if not fit.contents.items() <= ingest.contents.items():
         return "It was fitted with other tables than the study's."
+    inputs |= {"report": stages["report"].sources} if "report" in stages else {}
     names = ["ingest", "fit", "export", *(k for k in ("diagnose", "report") if k in stages)]
     return fault_of(unit.layout, unit.ledger, names, **inputs)
 
 
 def _extras(unit: Status, *kinds: str) -> dict[str, Record]:
     """The records of the results that a unit has only on request, or of these kinds of them."""
-    kinds = kinds or ("regions", "trials", "resample")
+    kinds = kinds or ("regions", "trials", "runs", "resample")
     return {name: each for name, each in unit.ledger.stages.items() if name.startswith(kinds)}
 
 
@@ -138,6 +139,7 @@ def extra_status(unit: Status, *kinds: str) -> dict[str, Status]:
             fault = str(error)
         cure = {
             "regions": "Run the batch again with --regions.",
+            "runs": "Run `cvdask trials --per-run --overwrite`.",
             "trials": "Run `cvdask trials --overwrite`.",
         }.get(name, "Run the batch again with that --output-space.")
         state, cause = (OUTDATED, f"{fault} {cure}") if fault else (DONE, "")
@@ -159,7 +161,8 @@ def _inputs_now(unit: Status, name: str, record: Record) -> dict[str, Any]:
         found = list(plan_resamplings(source, unit.layout, spaces, derivatives))
     if [each.name for each in found] != [name]:
         raise InputError("Other transforms now take it to that space, under another name.")
-    return {name: found[0].ask(unit.ledger, report=False).inputs}
+    given = {role: source for role, source in record.sources.items() if role.startswith("--")}
+    return {name: {**(found[0].ask(unit.ledger, Settings(report=False)).inputs or {}), **given}}
 
 
 def _gone(bids_dir: Path) -> str:

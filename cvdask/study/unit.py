@@ -46,15 +46,7 @@ def unit_job(
     unit: Unit, layout: ResultPaths, settings: Settings, ledger: Ledger, derivatives: Derivatives
 ) -> Job:
     """From the unit's files to its report. `ledger` is that of the results that it has."""
-    if unit.problem:
-        raise unit.problem
-    # The files count by their content, whichever flags of `run` would name them.
-    own = settings.with_defaults(motion_correction=not unit.preprocessed)
-    own = own if "phase" in unit.runs[0].parts else replace(own, phase_units=None)
-    ingest = ask_for("ingest", own)
-    inputs = fit_inputs.study_inputs(unit, ingest.options, derivatives) | (ingest.inputs or {})
-    run = partial(_ingest, unit, settings, inputs.get(fit_inputs.BRAIN_MASK))
-    asks, reads = {"ingest": replace(ingest, inputs=inputs, run=run)}, ["ingest"]
+    asks, reads = {"ingest": ingest_ask(unit, settings, derivatives)}, ["ingest"]
     if reduces := CATALOGUE[settings.model].reduces:
         asks["reduce"] = ask_for("reduce", settings, "ingest")
         reads = ["reduce", *reads * bool(settings.null_checks)]
@@ -70,9 +62,24 @@ def unit_job(
             reduces and "diagnose" in checks and not fault_of(layout, ledger, ["fit", "diagnose"])
         )
         carries = carries and same.items() <= ledger.stages["fit"].options.items()
-        asks |= {"diagnose": Ask(reads=() if carries else ("ingest",)), "report": Ask()}
+        asks |= {
+            "diagnose": Ask(reads=() if carries else ("ingest",)),
+            "report": ask_for("report", settings),
+        }
     forced, request = ["ingest"] * settings.overwrite, fit_inputs.selection(settings)
     return Job(layout, settings, asks, forced, keeps_series=settings.keep_series, request=request)
+
+
+def ingest_ask(unit: Unit, settings: Settings, derivatives: Derivatives) -> Ask:
+    """The unit's ingest. Its files count by their content, and not as flags of `run`."""
+    if unit.problem:
+        raise unit.problem
+    own = settings.with_defaults(motion_correction=not unit.preprocessed)
+    own = own if "phase" in unit.runs[0].parts else replace(own, phase_units=None)
+    ask = ask_for("ingest", own)
+    inputs = fit_inputs.study_inputs(unit, ask.options, derivatives) | (ask.inputs or {})
+    run = partial(_ingest, unit, settings, inputs.get(fit_inputs.BRAIN_MASK))
+    return replace(ask, inputs=inputs, run=run)
 
 
 def make_on(client: Any, job: Job, tell: Tell, *, on_workers: bool = False) -> Ledger:

@@ -2,7 +2,6 @@
 
 import itertools
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import nibabel as nib
@@ -56,8 +55,8 @@ def grid_of(image: Any, name: str, notes: Notes | None = None) -> Grid:
     return grid
 
 
-def read_volume(path: Path, what: str) -> tuple[Array, Grid]:
-    """The values of a file's first volume, and their grid."""
+def read_volume(path: Any, what: str) -> tuple[Array, Grid]:
+    """The values of an image's first volume, and their grid."""
     image, name = open_image(path, what)
     slope, intercept = scaling(image)
     stored, *_ = stored_volumes(image, name)

@@ -8,9 +8,7 @@ from cvdask.core.notes import Note, note_attributes
 from cvdask.core.paths import ResultPaths
 from cvdask.io.text import read_json
 
-_ISING = (
-    "the polar model, with an Ising prior that favours neighbouring responses (Wang et al., 2023)."
-)
+_ISING = "the polar model, with an Ising prior that favours neighbouring responses."
 _ENDINGS = {
     "ingest": ("series.zarr",),
     "reduce": ("reduction.zarr",),

@@ -205,10 +205,12 @@ def study_characteristics(
                 declared[column_key(column)] += map(str, about["Levels"])
         files += filter(Path.exists, [path, path.with_suffix(".json")])
         tables.append(table)
-    labels = tuple(tuple(unit.get(entity, "") for unit in units) for entity in ("sub", "ses"))
+    labels = tuple(
+        tuple(unit.get(entity, "") for unit in units) for entity in ("sub", "ses", "task")
+    )
     lines = tuple(range(1, len(units) + 1))
     absent = f"{folders[0]}, which has no participants.tsv"
-    names = Table(absent, ("participant_id", "session"), labels, lines)
+    names = Table(absent, ("participant_id", "session", "task"), labels, lines)
     rows = [[(names, at), *own] for at, own in enumerate(rows)]
     return Characteristics([*tables[::-1], names], rows, declared, files)
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from cvdask.core.variables import Variable
+from cvdask.models import STEPHENS_2017
 from cvdask.models.spatial.options import SpatialModel, counted_change
 
 
@@ -11,8 +12,8 @@ def _methods(fit: Mapping[str, Any]) -> str:
     return (
         "a mixed-effects regression (Paule and Mandel, 1982; Knapp and Hartung, 2003) in each "
         "voxel, with errors moderated towards their neighbours', and an empirical Bayes mixture "
-        "prior on the effects in and around each voxel, under the spatial covariance of the "
-        f"subjects' residuals. A response was {counted_change(fit)}."
+        "prior (after Stephens, 2017) on the effects in and around each voxel, under the spatial "
+        f"covariance of the subjects' residuals. A response was {counted_change(fit)}."
     )
 
 
@@ -20,7 +21,8 @@ RANDOM_EFFECTS = SpatialModel(
     name="random-effects",
     code="cvdask.models.group.posterior",
     methods=_methods,
-    references={
+    references=STEPHENS_2017
+    | {
         "Knapp and Hartung, 2003": "Knapp G, Hartung J (2003). Improved tests for a random effects "
         "meta-regression with a single covariate. Statistics in Medicine 22(17), 2693–2710.",
         "Paule and Mandel, 1982": "Paule RC, Mandel J (1982). Consensus values and weighting "

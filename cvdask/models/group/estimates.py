@@ -15,6 +15,7 @@ import numpy as np
 
 from cvdask.core.group import GroupDesign, Stratum
 from cvdask.core.records import Array, Columns, join_columns
+from cvdask.numerics.normal_scores import f_to_z, t_to_z
 
 FOLDS = 32
 """More subjects than this are added up into so many samples."""
@@ -49,7 +50,7 @@ class _Part:
 
 
 def estimate(effect: Array, variance: Array, design: GroupDesign) -> Columns:
-    """(voxel, contrast) statistics from (voxel, row) values, which are NaN where there are none.
+    """(voxel, map) statistics from (voxel, row) values, which are NaN where there are none.
 
     `noise_maps` are the subjects' residuals, weighted as the estimate weighs the data. `samples`
     are those that would be left if the contrast were 0, and add up to `estimate / sample_size`.
@@ -97,7 +98,7 @@ def _estimate(effect: Array, variance: Array, design: GroupDesign) -> Columns:
     noise_size, sample_size = (np.linalg.norm(x, axis=2, keepdims=True) for x in (noise, samples))
     absent = np.zeros((count, len(effect)), bool)
     np.logical_or.at(absent, design.subjects, ~present.T)
-    return {
+    columns = {
         "estimate": value,
         "variance": np.where(known, total, 0),
         "least_variance": np.sum([part.least_variance for part in parts], axis=0),
@@ -110,6 +111,55 @@ def _estimate(effect: Array, variance: Array, design: GroupDesign) -> Columns:
         "samples": (samples / (sample_size + _TINY)).astype(np.float16),
         "sample_size": sample_size[..., 0],
     }
+    columns["z"] = t_to_z(value / np.sqrt(np.where(known, total, 1)), np.where(known, dof, 1))
+    tests = [
+        _test(list(rows), columns, parts, np.asarray(scores), design)
+        for rows in design.tests.values()
+    ]
+    return {k: np.concatenate([v, *(t[k] for t in tests)], axis=1) for k, v in columns.items()}
+
+
+def _test(
+    rows: list[int], columns: Columns, parts: list[_Part], scores: Array, design: GroupDesign
+) -> Columns:
+    """A joint test's columns: `z` is the score of its F, and the rest are its leading row's.
+
+    Between subjects that is the F test, or with several variances Welch's and Johansen's.
+    Within subjects it is Hotelling's, on the sandwich's covariance.
+    """
+    count, own = len(rows), {name: values[:, rows] for name, values in columns.items()}
+    dof = own["dof"].min(axis=1)
+    known = dof > 0
+    groups = design.variance_groups[:, None] == np.unique(design.variance_groups)
+    is_within = any(part.stratum.is_within and part.stratum.contrasts[rows].any() for part in parts)
+    if is_within:
+        shares = (scores[:, rows] @ scores[:, rows].mT)[:, None]
+    else:
+        inflation, freedom = _by_group(parts[0], 1.0 * groups)
+        influence, members = parts[0].influence[:, rows], groups[parts[0].stratum.subjects]
+        shares = np.einsum(
+            "vak,vbk,kg,vg->vgab", influence, influence, members, inflation, optimize=True
+        )
+    sizes = np.sqrt(shares.sum(axis=1).diagonal(0, 1, 2)) + _TINY
+    shares = shares / (sizes[:, None, :, None] * sizes[:, None, None])
+    precision = np.linalg.inv(shares.sum(axis=1) + _RIDGE * np.eye(count))
+    t = own["estimate"] / np.sqrt(np.where(known[:, None], own["variance"], 1))
+    f = np.einsum("va,vab,vb->v", t, precision, t) / count
+    if is_within:
+        f, dof = f * (dof - count + 1) / np.maximum(dof, 1), dof - count + 1
+    elif groups.shape[1] > 1:
+        traces = np.einsum("vab,vgba->vg", precision, shares)
+        spread = (traces**2 / np.maximum(freedom, 1e-3)).sum(axis=1) + _TINY
+        f, dof = (
+            f / (1 + 2 * spread * (count - 1) / (count * (count + 2))),
+            count * (count + 2) / (3 * spread),
+        )
+    known &= dof > 0.5
+    leading = np.abs(t).argmax(axis=1)
+    found = {k: v[np.arange(len(t)), leading][:, None] for k, v in own.items()}
+    z = f_to_z(np.where(known, np.maximum(f, 0), 1), count, np.where(known, dof, 1))
+    noise = columns["noise_maps"][:, rows[0], None]
+    return found | {"z": (known * z)[:, None], "dof": (known * dof)[:, None], "noise_maps": noise}
 
 
 def _variance(

@@ -12,6 +12,7 @@ import numpy as np
 from cvdask.core.group import GroupDesign
 from cvdask.core.records import Array, Columns, Geometry, Learned, Posterior, Region
 from cvdask.models.group.estimates import estimate, null_covariances
+from cvdask.models.spatial import joint
 from cvdask.models.spatial import posterior as spatial
 from cvdask.models.spatial.options import EffectOptions
 from cvdask.models.spatial.resampling import Rotations, Scheme, SignFlips
@@ -55,6 +56,9 @@ def learn(region: Region, plan: Plan, options: EffectOptions) -> Learned:
     error = np.sqrt(np.maximum(moderated, found["least_variance"]))
     statistics = {name: values for name, values in found.items() if name != "samples"}
     statistics |= {"error": error, "dof": dof + prior_dof, "own_dof": dof}
+    is_test = _is_test(plan[0], dof.shape[1])
+    statistics |= {"own_estimate": found["estimate"], "own_error": error}
+    statistics = joint.as_scores(statistics, is_test)
     # Subjects differ in the strength of their response, so their residuals hold its pattern.
     # They differ in its place too, so their mean has no sharp edge.
     learned = spatial.learn(
@@ -68,6 +72,10 @@ def learn(region: Region, plan: Plan, options: EffectOptions) -> Learned:
     tests = _tests(found, plan[0], smoother)
     learned = spatial.with_tests(learned, tests, region.voxels, geometry, matched=False)
     return replace(learned, attributes={"rotated": [type(t) is Rotations for t in learned.tests]})
+
+
+def _is_test(design: GroupDesign, maps: int) -> Array:
+    return np.arange(maps) % len(design.maps) >= len(design.contrasts)
 
 
 def _moderated(
@@ -97,6 +105,7 @@ def _tests(
 ) -> Iterator[tuple[Array, Scheme]]:
     """Each map's samples, on a scale that no change of their signs bears on, and their scheme."""
     nulls = null_covariances(design)
+    nulls += nulls[:1] * len(design.tests)  # A test is resampled by its rows, and not by itself.
     for at, size in enumerate(found["sample_size"].T):
         covariance, shares = nulls[at % len(nulls)]
         squares = (size / (size.max() or 1)) ** 2
@@ -119,27 +128,31 @@ def resample(
     region: Region, plan: Plan, options: EffectOptions, at: int, count: int
 ) -> tuple[Array, Array]:
     """One parcel's scores of one map, and their largest in each resample."""
-    return spatial.resample(region, at, count, options.sign == "both")
+    is_row = plan[0].maps[at % len(plan[0].maps)] not in plan[0].meanings
+    return spatial.resample(region, at, count, options.sign == "both" or is_row)
 
 
 def sample(region: Region, plan: Plan, options: EffectOptions) -> Posterior:
     """One parcel's maps."""
     found = region.statistics
-    effects = spatial.posterior(region, spatial.least_sizes(region, options.min_effect))
     dof = found["own_dof"]
+    is_test = _is_test(plan[0], dof.shape[1])
+    least = joint.least_scores(spatial.least_sizes(region, options.min_effect), is_test)
+    effects = joint.as_effects(spatial.posterior(region, least), found, is_test)
     known = dof > 0
     counted = {"positive": effects.positive, "negative": effects.negative, "both": effects.either}
-    t = found["estimate"] / np.sqrt(np.where(known, found["variance"], 1))
     estimates = {
         "percent_change": effects.mean,
         "percent_change_sd": effects.sd,
         "effect": found["estimate"],
         # That of Student's t. Below 3 degrees of freedom it has none, and that of 3 stands in.
         "effect_variance": found["variance"] * (1 + 2 / np.maximum(dof - 2, 1)),
-        "z_score": spatial.normal_scores(t, np.maximum(dof, 1)),
+        "z_score": found["z"],
         "between_subject_sd": found["spread"],
     }
-    maps = {"probability": known * counted[options.sign]}
+    maps = {"probability": known * np.where(is_test, effects.positive, counted[options.sign])}
     maps |= {f"probability_{sign}": known * counted[sign] for sign in ("positive", "negative")}
     maps |= {name: np.where(known, values, np.nan) for name, values in estimates.items()}
-    return Posterior(maps | {"subjects": found["subjects"]})
+    return Posterior(
+        joint.without_signed(maps, is_test) | {"subjects": found["subjects"], "dof": dof}
+    )

@@ -11,7 +11,7 @@ from typing import Any
 from cvdask.core.fields import choice, one
 from cvdask.core.model import Model
 from cvdask.core.variables import Variable
-from cvdask.models import WANG_2023
+from cvdask.models import STEPHENS_2017
 from cvdask.models.spatial.options import EffectOptions, SpatialModel, counted_change
 
 
@@ -27,14 +27,21 @@ class PolarOptions(EffectOptions):
 # fmt: on
 
 
+_ROWE_2005 = {
+    "Rowe, 2005": "Rowe DB (2005). Modeling both the magnitude and phase of complex-valued fMRI "
+    "data. NeuroImage 25(4), 1310–1324."
+}
+
+
 def _methods(fit: Mapping[str, Any]) -> str:
     is_complex = fit["data"] == "complex"
-    effects = "separate effects on magnitude and phase" if is_complex else "one effect"
+    effects = "effects on magnitude and phase (Rowe, 2005)" if is_complex else "one effect"
     return (
-        f"the polar model, after a Bayesian approach (Wang et al., 2023), with {effects} in "
+        f"cvdask's polar model, with {effects} in "
         "each voxel, temporally correlated noise whose spectrum is estimated from the residuals, "
-        "and an empirical Bayes mixture prior on the effects in and around each voxel, under the "
-        f"measured spatial covariance of the noise. A response was {counted_change(fit)}."
+        "and an empirical Bayes mixture prior (after Stephens, 2017) on the effects in and around "
+        "each voxel, under the measured spatial covariance of the noise. "
+        f"A response was {counted_change(fit)}."
     )
 
 
@@ -43,7 +50,7 @@ POLAR = SpatialModel(
     code="cvdask.models.polar.posterior",
     options=PolarOptions,
     methods=_methods,
-    references=WANG_2023,
+    references=STEPHENS_2017 | _ROWE_2005,
     variables={
         "probability_positive": Variable("posterior probability of a rise of the magnitude"),
         "probability_negative": Variable("posterior probability of a fall of the magnitude"),

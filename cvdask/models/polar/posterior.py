@@ -6,13 +6,14 @@ import numpy as np
 
 from cvdask.core.records import Array, Columns, Learned, Posterior, Region
 from cvdask.models.convergence import schedule
-from cvdask.models.polar import joint, rotation
+from cvdask.models.polar import rotation
 from cvdask.models.polar.echoes import separate, summarise
 from cvdask.models.polar.reduction import reduce
 from cvdask.models.polar.rotation import resample
 from cvdask.models.polar.spectrum import PolarPlan, plan
 from cvdask.models.polar.tie import with_phase
 from cvdask.models.seeding import chain_seed
+from cvdask.models.spatial import joint
 from cvdask.models.spatial import posterior as spatial
 from cvdask.models.spatial.options import EffectOptions
 

@@ -1,6 +1,5 @@
 """Where the series lies in MNI space, and its mask."""
 
-import re
 from functools import partial
 from typing import Any
 
@@ -9,14 +8,14 @@ from cvdask.core.notes import Notes
 from cvdask.core.records import MNI_CODE, Array, Series
 from cvdask.preprocess.brain import brain_mask
 from cvdask.preprocess.normalisation import LEAST_MATCH, Placement, register
-from cvdask.preprocess.template import SPACE
+from cvdask.preprocess.template import SPACE, is_named_mni
 
 
 def place(series: Series, mean: Array, tasks: Tasks, notes: Notes) -> Placement:
     """Register the mean image to the template, and say what came of it."""
-    named = re.search(r"_space-MNI(152[^/]*)?_[^/]*$", series.runs[0].names[0])
+    named = is_named_mni(series.runs[0].names[0])
     call = partial(
-        register, grid=series.grid, is_declared=bool(named) or series.grid.space_code == MNI_CODE
+        register, grid=series.grid, is_declared=named or series.grid.space_code == MNI_CODE
     )
     (found,) = tasks.map("ingest_template", call, [mean])
     if found.is_declared:

@@ -8,21 +8,20 @@ from pathlib import Path
 import numpy as np
 
 from cvdask.core.errors import InputError
-from cvdask.core.maps import grid_of
 from cvdask.core.notes import Note, Notes
 from cvdask.core.records import MNI_CODE, Array, Grid
-from cvdask.core.resampling import resample_nearest
 from cvdask.core.settings import Settings
 from cvdask.core.text import listing
 from cvdask.core.unused import ignore
 from cvdask.io.spaces.chain import TransformChain
 from cvdask.io.spaces.names import Space
 from cvdask.io.spaces.targets import enclosing_grid, mni_grid, template_grid
-from cvdask.io.store.maps import read_maps
-from cvdask.pipeline.group import save_aside
-from cvdask.pipeline.resample import RegisteredChain, check_coverage, source_points
+from cvdask.pipeline.resample import (
+    RegisteredChain,
+    resampling_attributes,
+)
 from cvdask.preprocess.template import is_mni
-from cvdask.study.spaces import Derivatives, Source, resampling_attributes
+from cvdask.study.spaces import Derivatives, Source
 
 _LEAST_OVERLAP, _GOOD_OVERLAP = 0.75, 0.85
 
@@ -49,7 +48,12 @@ def plan_alignment(
     # A cohort or resolution of the series is among the entities that the subjects share.
     named = {"space": label} if label.replace("+", "").isalnum() else space.entities
     own = replace(sources[0].grid, space_code=MNI_CODE) if is_mni(space.name) else sources[0].grid
-    as_they_are = Alignment(named, own, [TransformChain(space) for _ in sources])
+    as_they_are = Alignment(
+        named,
+        own,
+        [TransformChain(space) for _ in sources],
+        {"space": str(space)} if space.is_template else {},
+    )
     if space.is_template and all(space.matches(source.space) for source in sources):
         notes.say("declared-space", f"The subjects are in the declared space {space}.")
         ignore(settings, ["assume_aligned", "derivatives"], "the subjects share a space", notes)
@@ -150,26 +154,6 @@ def _find_chains(
         more = f" Likewise for {listing([name for name, _ in others])}." if others else ""
         notes.warn(code, note.text + more)
     return chains, grid
-
-
-def align_subject(
-    maps_path: Path, grid: Grid, chain: TransformChain, folder: Path
-) -> tuple[Path, list[str]]:
-    """Save a subject's (x, y, z, column) values on `grid`. Returns the file, and the conditions.
-
-    The columns are the mean image, then each condition's effect and variance. The nearest voxel
-    is taken, as an interpolated effect would no longer have the variance that is beside it.
-    """
-    maps = read_maps(maps_path)
-    if "is_test" in maps:  # A joint test has no effect to combine.
-        maps = maps.isel(condition=np.flatnonzero(~maps["is_test"].values))
-    own, effect = grid_of(maps), maps["effect"].values
-    columns = np.stack([effect, maps["effect_variance"].values], axis=1).reshape(-1, *own.shape)
-    columns = np.concatenate([maps["mean_image"].values[None], columns])
-    values = np.moveaxis(columns, 0, -1).astype(np.float32)
-    aligned = resample_nearest(values, own, source_points(maps, chain, grid), fill=np.nan)
-    check_coverage(maps, np.isfinite(aligned[..., 0]), grid, str(maps_path))
-    return save_aside(aligned, folder), maps["condition"].values.tolist()
 
 
 def check_overlap(files: Sequence[Path], names: Sequence[str], notes: Notes) -> tuple[Array, Array]:

@@ -48,7 +48,7 @@ class Analysis(Generic[_U]):
 def plan_analyses(
     cohorts: Sequence[list[_U]], bids_dir: Path, settings: Settings, notes: Notes
 ) -> list[Analysis[_U]]:
-    """One for each cohort; or for each task, if the formula draws on the sessions."""
+    """One for each cohort. A formula that draws on the sessions or the tasks joins those."""
     formula = parse_formula(settings.formula)
     label = settings.analysis or formula.label or "custom" * bool(formula.terms)
     if not re.fullmatch("[A-Za-z0-9]{0,60}", label):
@@ -63,19 +63,20 @@ def plan_analyses(
             return Characteristics([], [])
         return study_characteristics(folders, [unit.entities for unit in units], notes)
 
-    if _spans_sessions(formula, described([unit for units in cohorts for unit in units])):
-        tasks: dict[str, list[_U]] = defaultdict(list)
-        for units in cohorts:
-            tasks[unit_name(without(shared_entities(units[0], settings), ["ses"]))] += units
-        cohorts = [sorted(units, key=lambda unit: unit.name) for units in tasks.values()]
+    spanned = _spanned(formula, described([unit for units in cohorts for unit in units]))
+    joined: dict[str, list[_U]] = defaultdict(list)
+    for units in cohorts:
+        joined[unit_name(without(shared_entities(units[0], settings), spanned))] += units
+    cohorts = [sorted(units, key=lambda unit: unit.name) for units in joined.values()]
     analyses = []
     for units in cohorts:
         known, said = described(units), Notes(notes)
         subjects = [f"sub-{unit.entities['sub']}" for unit in units]
         shared: dict[str, str] = shared_entities(units[0], settings)
         rows = subjects
-        if len({shared_entities(unit, settings).get("ses") for unit in units}) > 1:
-            shared = without(shared, ["ses"])
+        kinds = [shared_entities(unit, settings) for unit in units]
+        if varied := [key for key in spanned if len({kind.get(key) for kind in kinds}) > 1]:
+            shared = without(shared, varied)
             rows = [unit_name(without(unit.entities, [*shared, "space"])) for unit in units]
         try:
             design = group_design(known, rows, subjects, settings, said)
@@ -86,10 +87,10 @@ def plan_analyses(
     return analyses
 
 
-def _spans_sessions(formula: Formula, known: Characteristics) -> bool:
-    """Whether it names the session, the subject, or a column of a table of sessions."""
-    tables = [table for table in known.tables if find_column(table, "session") is not None]
-    return any(
-        column_key(name) in (*SESSION, *SUBJECT) or any(t.find(name) is not None for t in tables)
-        for name in formula.variables
-    )
+def _spanned(formula: Formula, known: Characteristics) -> list[str]:
+    """The entities that it compares. `subject`, or a sessions table's column, implies sessions."""
+    tables = [t for t in known.tables[:-1] if find_column(t, "session") is not None]
+    names = {column_key(name): name for name in formula.variables}
+    sessions = names.keys() & {*SESSION, *SUBJECT * ("task" not in names)}
+    sessions |= {name for name in names.values() if any(t.find(name) is not None for t in tables)}
+    return ["ses"] * bool(sessions) + ["task"] * ("task" in names)

@@ -1,7 +1,7 @@
 """The group level: from the subjects' effects to one map for each task."""
 
 import json
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -14,20 +14,22 @@ from cvdask.core.errors import InputError
 from cvdask.core.notes import Notes
 from cvdask.core.paths import ResultPaths
 from cvdask.core.settings import Settings
+from cvdask.core.text import listing
 from cvdask.design.formula import parse_formula
 from cvdask.io.bids.subject import unit_name
 from cvdask.io.provenance import Input, Ledger, digest
 from cvdask.io.scratch import scratch_folder
 from cvdask.io.store.maps import read_attributes, write_dataset
-from cvdask.pipeline.group import Subjects, group_maps
+from cvdask.pipeline.group import group_asks, group_maps
 from cvdask.pipeline.make import read_ledger, refuse_results
 from cvdask.pipeline.outdated import Job, outdated
-from cvdask.pipeline.stages import ask_for, outputs_of_group
+from cvdask.pipeline.stages import ask_for
+from cvdask.pipeline.subjects import UNUSED, Subjects, align_subject, shared_conditions
 from cvdask.pipeline.work import Facts, Work, tell_nobody
 from cvdask.study.derivative import GROUP
 from cvdask.study.fit_inputs import selection
 from cvdask.study.group.agreement import check_agreement
-from cvdask.study.group.alignment import Alignment, align_subject, check_overlap, plan_alignment
+from cvdask.study.group.alignment import Alignment, check_overlap, plan_alignment
 from cvdask.study.group.cohorts import find_cohorts, selected, shared_entities
 from cvdask.study.group.design import Analysis, plan_analyses
 from cvdask.study.group.subject_checks import note_subject_checks
@@ -38,7 +40,7 @@ from cvdask.study.unit import make_on
 
 _REQUEST = (
     *("participant_label", "session", "pool", "exclude", "raw", "derivatives", "space"),
-    *("assume_aligned", "formula", "group_contrast", "analysis"),
+    *("assume_aligned", "formula", "group_contrast", "group_test", "analysis", "task"),
 )
 """The settings with which `status` plans a group again."""
 
@@ -135,7 +137,7 @@ def fit_group(plan: GroupPlan, settings: Settings, client: Any) -> Path:
     """Fit the group unless that is done. Returns the maps store."""
     ask = replace(ask_for("group", settings, run=partial(_fit, plan)), inputs=plan.inputs)
     asks, forced = (
-        {"group": ask} | outputs_of_group(settings.report),
+        {"group": ask} | group_asks(partial(_load, plan), plan.analysis.design, settings),
         ["group"] * settings.overwrite,
     )
     job = Job(plan.layout, settings, asks, forced, request=selection(settings, _REQUEST))
@@ -147,38 +149,47 @@ def fit_group(plan: GroupPlan, settings: Settings, client: Any) -> Path:
     return plan.layout.maps
 
 
-def _fit(plan: GroupPlan, work: Work, out: ResultPaths) -> Facts:
+def _load(plan: GroupPlan, scratch: Path, client: Any) -> tuple[Subjects, list[str]]:
     units, alignment, notes = plan.analysis.units, plan.alignment, plan.analysis.notes
+    calls = [
+        partial(align_subject, unit.layout.maps, alignment.grid, chain, scratch)
+        for unit, chain in zip(units, alignment.chains, strict=True)
+    ]
+    aligned, who = run_tasks(client, "align", "group", calls), [unit.name for unit in units]
+    files, conditions = [file for file, _ in aligned], [names for _, names in aligned]
+    if len({unit.entities.get("task") for unit in units}) > 1:
+        conditions = _across_tasks(units, conditions, notes)
+    note_subject_checks(units, notes)
+    names = shared_conditions(who, conditions, notes)
+    mean, covered = check_overlap(files, who, notes)
+    mask = covered >= max(2, len(units) / 2)
+    return Subjects(files, conditions, alignment.grid, mask, mean), names
+
+
+def _across_tasks(
+    units: Sequence[Status], conditions: list[list[str]], notes: Notes
+) -> list[list[str]]:
+    """Tasks are compared on the maps that they share by name, or else on each one's only map."""
+    by_task: dict[str, set[str]] = defaultdict(set)
+    for unit, names in zip(units, conditions, strict=True):
+        by_task[unit.entities["task"]].update(names)
+    if shared := set.intersection(*by_task.values()):
+        if others := sorted(set.union(*by_task.values()) - shared):
+            notes.say("task-only", f"Not compared, as not every task has them: {listing(others)}.")
+        return [[k if k in shared else UNUSED for k in names] for names in conditions]
+    if any(len(names) > 1 for names in by_task.values()):
+        raise InputError(
+            f"The tasks {listing(by_task, joint='and')} have no map of one name to compare. At the "
+            "participant level, give each task's --contrast the same name."
+        )
+    return [[""] for _ in conditions]
+
+
+def _fit(plan: GroupPlan, work: Work, out: ResultPaths) -> Facts:
+    units, design, notes = plan.analysis.units, plan.analysis.design, plan.analysis.notes
+    about = plan.alignment.attributes | {"inputs": json.dumps([str(u.layout.maps) for u in units])}
     with scratch_folder(work.scratch) as scratch:
-        calls = [
-            partial(align_subject, unit.layout.maps, alignment.grid, chain, scratch)
-            for unit, chain in zip(units, alignment.chains, strict=True)
-        ]
-        aligned = run_tasks(work.client, "align", "group", calls)
-        files, conditions = [file for file, _ in aligned], [names for _, names in aligned]
-        note_subject_checks(units, notes)
-        names = _conditions(units, conditions, notes)
-        mean, covered = check_overlap(files, [unit.name for unit in units], notes)
-        mask = covered >= max(2, len(units) / 2)
-        subjects = Subjects(files, conditions, alignment.grid, mask, mean)
-        about = alignment.attributes | {"inputs": json.dumps([str(u.layout.maps) for u in units])}
-        design = plan.analysis.design
-        maps = group_maps(subjects, names, design, work.settings, work.client, notes, about)
+        loaded = _load(plan, scratch, work.client)
+        maps = group_maps(*loaded, design, work.settings, work.client, notes, about)
     write_dataset(out.maps, maps, "maps")
     return {"subjects": [u.name for u in units], "subgroup": plan.is_subgroup, "notes": notes}
-
-
-def _conditions(units: Sequence[Status], conditions: list[list[str]], notes: Notes) -> list[str]:
-    """The conditions and contrasts that two subjects or more have."""
-    counts = Counter(name for names in conditions for name in names)
-    for name in [name for name, count in counts.items() if count < len(units)]:
-        notes.say(
-            "condition-missing-in-subject",
-            f"Only {counts[name]} of the {len(units)} subjects have {name!r}.",
-        )
-    if max(counts.values()) < 2:
-        raise InputError(
-            f"{units[0].name} shares no condition with another subject. "
-            "Name the conditions alike in the events files."
-        )
-    return [name for name, count in counts.items() if count >= 2]

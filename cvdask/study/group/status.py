@@ -49,7 +49,10 @@ def _fault(out_dir: Path, group: Status, units: Sequence[Status]) -> str | None:
     layout, ledger = group.layout, group.ledger
     if (record := ledger.stages.get("group")) is None:
         return f"{layout.name(LEDGER)} can't be read."
-    if fault := fault_of(layout, ledger, dict.fromkeys(["group", "export", *ledger.stages])):
+    given = {name: each.sources for name, each in ledger.stages.items() if name != "group"}
+    if fault := fault_of(
+        layout, ledger, dict.fromkeys(["group", "export", *ledger.stages]), **given
+    ):
         return fault
     keys = {unit.name: unit.ledger.stages["fit"].key for unit in units if unit.state == DONE}
     for name in record.facts["subjects"]:
