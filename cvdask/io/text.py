@@ -2,6 +2,7 @@
 
 import gzip
 import json
+import math
 import os
 import unicodedata
 import uuid
@@ -13,7 +14,7 @@ from charset_normalizer import from_bytes
 
 from cvdask.core.errors import InputError
 
-_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
+_NARROW, _WIDE = ["utf_8", "cp1252"], ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 """What editors and spreadsheets write. Among all code pages, a short table would be misread."""
 
 
@@ -34,7 +35,9 @@ def read_text(path: str, what: str, megabytes: int) -> str:
             f"The {what} file {path} is over the limit of {megabytes} MB. "
             "Check that it is the right file."
         )
-    best = from_bytes(data, threshold=1, cp_isolation=_ENCODINGS).best()
+    # Short tables mislead its statistics. Only wide text has NULs, and valid UTF-8 is no accident.
+    found = from_bytes(data, threshold=math.inf, cp_isolation=_WIDE if 0 in data else _NARROW)
+    best = min(found, key=lambda match: "utf_8" not in match.could_be_from_charset, default=None)
     text = str(best)
     if best is None or "\0" in text or text.startswith(("PK\3\4", "{\\rtf")):
         raise InputError(

@@ -11,6 +11,7 @@ from hypothesis.extra.numpy import arrays
 from cvdask.core.errors import InputError
 from cvdask.core.notes import Notes
 from cvdask.io.tables.reader import read_table
+from cvdask.io.text import read_text
 from tests.designs import saved
 
 CLEAN = "onset\tduration\ttrial_type\n0\t4.5\tcafé\n10.25\t2\tleft hand\n-3\t0\tcafé\n"
@@ -155,3 +156,11 @@ def test_any_text_is_read_or_refused(tmp_path_factory, pieces):
         assert "table.tsv" in str(error)
     else:
         assert 0 < len(values) <= pieces.count("\n") + 1
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "utf-16", "utf-16-le", "utf-16-be"])
+def test_short_tables_with_accents_are_read_as_they_were_saved(tmp_path, encoding):
+    for word in ("é", "Größe", "50 €", "ÀÉ", "œil", "µ"):
+        for text in (f"a\t{word}\n", f"onset\tduration\ttrial_type\n1\t2\t{word}\n5\t2\tb"):
+            (path := tmp_path / "table.tsv").write_bytes(text.encode(encoding))
+            assert read_text(str(path), "events", 1) == text
