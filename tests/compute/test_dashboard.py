@@ -52,7 +52,7 @@ def test_the_dashboard_and_the_index_follow_a_batch(client, page, tmp_path):
     assert page.texts("td.error")[-1] == batch.result()[2].cause
     assert re.fullmatch(r"(\d+) / \1", page.texts(".parcels")[0])
     names = client.run_on_scheduler(lambda dask_scheduler: list(dask_scheduler.task_prefixes))
-    assert {"sub02_ingest_chunks", "sub02_posterior", "sub02_write"} <= set(names)
+    assert {"sub02_ingest_chunks", "sub02_posterior", "sub02_export"} <= set(names)
     with urlopen(page.find("#dask").get_property("href")) as answer:
         assert b"Dask" in answer.read()
 

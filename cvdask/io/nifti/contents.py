@@ -11,13 +11,13 @@ from cvdask.io.nifti.grids import shape_text
 
 _STATISTIC, _VARIANCE = "a test statistic or a probability", "a variance"
 _NAMES = {
-    _STATISTIC: r"spm[tf]|[tzf]f?_?(stats?|scores?|values?)|p_?val(ue)?s?|ess(?=_\d)|[tf]_?map"
+    _STATISTIC: r"spm[tf]|[tzf]f?_?(stats?|scores?|values?)|p_?val(ue)?s?|ess(?=_\d)|t_?map"
     r"|stat-([tzfp]|p_?fwe|prob[a-z]*|active)",
     _VARIANCE: r"varcope|variances?|resms|sigmasquareds|stat-[a-z]*var(iance)?",
     "a standard error": r"stderr|stat-([a-z]*sd|se|std)",
     "a mask or labels": r"^mask$|brain_?mask$|desc-[a-z]+_mask$|dseg$",
-    "a scan": r"(?<=_)(bold|boldref)$|^filtered_func_data$|^res4d$",
-    "an effect": r"cope|stat-effect(?!_?var)|^con(?=_\d+$)",
+    "a scan": r"(?<=_)(bold|boldref)$|^res4d$",
+    "an effect": r"^cope(?=\d*$)|stat-effect(?=_statmap)|^con(?=_\d+$)",
 }
 """As SPM, FSL, nilearn and BIDS name them. The first that fits counts."""
 _OTHER_ENTITY = re.compile(r"(?<![a-z0-9])(sub|ses|task|acq|run|contrast|condition)-[a-z0-9]+")
