@@ -20,8 +20,8 @@ def words(text: str) -> Words:
 
 
 def label_key(label: str) -> Words:
-    """What `sub-01`, `Subject1` and `1` have in common."""
-    found = words(label)
+    """What `sub-01`, `Subject1`, `1` and `1.0` have in common."""
+    found = words(re.sub(r"^(\d+)\.0$", r"\1", label))
     return found[1:] if found[1:] and found[0] in _PREFIXES else found
 
 

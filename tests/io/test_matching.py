@@ -40,7 +40,7 @@ PATHS = (
     "run1/Subject{n:03}_{time}.nii.gz",
     "{n}/session{t}/cope1.nii",
 )
-LABELS = ("sub-{:02}", "{}", "{:03}", "s{}", "S{:02}", "Subject_{}")
+LABELS = ("sub-{:02}", "{}", "{:03}", "{}.0", "s{}", "S{:02}", "Subject_{}")
 COLUMNS = ("participant_id", "Subj", "Subject ID", "SUBJECT", "ID", "Proband")
 
 

@@ -52,7 +52,7 @@ def subject_column(table: Table) -> int | None:
     """The column of subjects. One called `id` counts, unless it may just number the rows."""
     if (column := find_column(table, "sub")) is None and (column := table.find("id")) is not None:
         cells = table.columns[column]
-        if all(map(str.isdigit, cells)) and len(set(cells)) == len(cells):
+        if all(map(is_value, cells)) and len(set(cells)) == len(cells):
             return None
     return column
 
@@ -175,7 +175,7 @@ def _by_subject(maps: Maps, paths: list[Words], table: Table, column: int) -> Ch
     before, allowed = _find_labels(paths, cells)
     if before in _BEFORE_COUNTER:
         return []
-    is_sure = before in _BEFORE_SUBJECT or not all(cell.isdigit() for cell in cells)
+    is_sure = before in _BEFORE_SUBJECT or not all(map(is_value, cells))
     return allowed if sum(map(bool, allowed)) >= (1 if is_sure else len(paths) / 2) else []
 
 
