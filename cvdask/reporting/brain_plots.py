@@ -183,7 +183,7 @@ def _surface(figure: Any, place: tuple[float, ...], image: Any, style: Any) -> N
             **style,
         )
         axes.set_box_aspect(None, zoom=1.35)
-        label = f"{side} {direction}".removeprefix("both ")
+        label = "ventral, left above" if side == "both" else f"{side} {direction}"
         figure.text(left + (at + 0.5) * step, bottom, label, ha="center", fontsize=7)
 
 

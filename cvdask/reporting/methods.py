@@ -49,9 +49,8 @@ REFERENCES = {
     "conjunction inference with the minimum statistic. NeuroImage 25(3), 653–660.",
     "Rocklin, 2015": "Rocklin M (2015). Dask: parallel computation with blocked algorithms and "
     "task scheduling. Proceedings of the 14th Python in Science Conference.",
-    "Tzourio-Mazoyer et al., 2002": "Tzourio-Mazoyer N, Landeau B, Papathanassiou D, et al. "
-    "(2002). Automated anatomical labeling of activations in SPM using a macroscopic anatomical "
-    "parcellation of the MNI MRI single-subject brain. NeuroImage 15(1), 273–289.",
+    "Rolls et al., 2020": "Rolls ET, Huang CC, Lin CP, Feng J, Joliot M (2020). Automated "
+    "anatomical labelling atlas 3. NeuroImage 206, 116189.",
     "Winkler et al., 2014": "Winkler AM, Ridgway GR, Webster MA, Smith SM, Nichols TE (2014). "
     "Permutation inference for the general linear model. NeuroImage 92, 381–397.",
 } | {short: full for model in CATALOGUE.values() for short, full in model.references.items()}
@@ -294,7 +293,7 @@ def _inference(mapped: Mapped) -> Iterator[str]:
             f"{quoted(members)} (Nichols et al., 2005)."
         )
     if mapped.mni is not None:
-        yield "Peaks were named from the AAL atlas (Tzourio-Mazoyer et al., 2002)."
+        yield "Peaks were named from the AAL3 atlas (Rolls et al., 2020)."
 
 
 def _family_wise(mapped: Mapped) -> str:

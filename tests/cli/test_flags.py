@@ -54,6 +54,7 @@ VALUES = {
     "noise_regressors": "all", "nod": 1, "alpha": 1e-5, "permutations": 50,
     "regions": "mask.nii", "min_effect": 50, "sign": "negative",
     "modulator": "tap:onset", "test": "any=3 * tap",
+    "conjunction": "both=tap; absent", "group_test": "any=2 * mean", "background": "absent.nii",
     "in_flight": 1, "config": "other.toml", "volumes": 30, "shape": (52, 50), "noise": "ar1",
     "strength": 2, "motion": 1, "drift": 1, "breathing": 1, "jumps": 1, "task_shift": 1,
     "nprocs": 3, "work_dir": "scratch", "bids_filter_file": "filter.json",
