@@ -1,6 +1,7 @@
 # Written by `python -m workflows.stub` from api.py and settings.py. Change those, not this.
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import xarray as xr
 from distributed import Client

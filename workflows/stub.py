@@ -13,8 +13,9 @@ STUB = Path(cvdask.__file__).with_suffix(".pyi")
 
 _HEAD = """\
 # Written by `python -m workflows.stub` from api.py and settings.py. Change those, not this.
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import xarray as xr
 from distributed import Client

@@ -52,6 +52,8 @@ def complete(columns: Columns, threshold: float, fdr: float | None, is_complex: 
     kind = np.where(maps["percent_change"] >= 0, 1, 2)
     if is_complex:
         kind[_phase_alone(maps)] = RESPONSES.index("phase_only")
+    if "effect" in maps:  # A joint test has none.
+        kind[np.isnan(maps["effect"])] = RESPONSES.index("unsigned")
     maps["response"] = kind * maps["active"]
     return maps
 

@@ -181,6 +181,8 @@ class Design:
     """The names of a condition's basis functions. The single one of a fixed HRF has none."""
     modulators: tuple[str, ...] = ()
     """The conditions whose events are only copies of another's, with centred amplitudes."""
+    run_numbers: tuple[int, ...] = ()
+    """What a batch's --censor calls each run, if the task has others that are not fitted."""
     timing: Timing | None = None
     """None for a ready regressor."""
     notes: tuple[Note, ...] = ()

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-RESPONSES = ("none", "magnitude_up", "magnitude_down", "phase_only")
+RESPONSES = ("none", "magnitude_up", "magnitude_down", "phase_only", "unsigned")
 """The meaning of each value of `response`, from 0."""
 
 Z = "z_score"

@@ -10,7 +10,7 @@ from cvdask.core.records import Array
 from cvdask.diagnostics.mapped import Mapped
 from cvdask.preprocess.template import region_names
 
-KINDS = ("magnitude_up", "magnitude_down", "phase")
+KINDS = ("magnitude_up", "magnitude_down", "phase", "unsigned")
 
 Z_95 = 1.959964
 _CLEAR_SIGN = 3.0
@@ -47,7 +47,7 @@ def find_clusters(mapped: Mapped, condition: int) -> Clusters:
     rows = np.flatnonzero(maps["active"])
     led = mapped.phase_led[rows, condition]
     z = np.abs(maps["effect"][rows]) / np.sqrt(np.maximum(maps["effect_variance"][rows], 1e-30))
-    falls = maps["percent_change"][rows] < 0
+    falls = mapped.change[rows, condition] < 0
     members = _connect(mapped.parcels.voxels[rows], falls, z > _CLEAR_SIGN, led)
     if "z_score" in maps:  # A joint test has no effect, and so no clear sign.
         z = np.where(np.isnan(z), maps["z_score"][rows], z)
@@ -128,8 +128,9 @@ def describe(mapped: Mapped, condition: int, numbers: Array, peaks: Array) -> Cl
     index = mapped.parcels.voxels[peaks]
     world = index @ grid.affine[:3, :3].T + grid.affine[:3, 3]
     sizes = np.bincount(numbers[active])
-    percent, sd = (columns[k][peaks, condition] for k in ("percent_change", "percent_change_sd"))
-    average, share = mean(columns["percent_change"]), mean(mapped.phase_led)
+    percent, sd = (v[peaks, condition] for v in (mapped.change, columns["percent_change_sd"]))
+    average, share = mean(mapped.change), mean(mapped.phase_led)
+    kinds = np.where(mapped.is_test[condition], 3, np.where(share > 0.5, 2, average < 0))
     absent = np.full(len(peaks), np.nan)
     table = {
         "cluster": np.arange(len(peaks)) + 1,
@@ -144,7 +145,7 @@ def describe(mapped: Mapped, condition: int, numbers: Array, peaks: Array) -> Cl
         "percent_change_low": percent - Z_95 * sd,
         "percent_change_high": percent + Z_95 * sd,
         "mean_percent_change": average,
-        "response": np.array(KINDS)[np.where(share > 0.5, 2, average < 0)],
+        "response": np.array(KINDS)[kinds],
         "phase_share": share if mapped.is_complex else absent,
         "mean_phase_change": mean(mapped.phase_size) if mapped.is_complex else absent,
         "magnitude_alone_share": mean(columns["active_alone"])

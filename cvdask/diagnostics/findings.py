@@ -329,7 +329,7 @@ def _motion(subject: SubjectMaps, checks: Diagnostics) -> Iterator[Finding]:
     if mean > MEAN_DISPLACEMENT or most > JUMP:
         jumps = np.flatnonzero(moved >= min(most, JUMP))
         text += f" It jumped furthest in {count(len(jumps), 'volume')}. "
-        yield Finding("motion", "warn", text + _censor_advice(subject.design, jumps))
+        yield Finding("motion", "warn", text + _censor_advice(subject, jumps))
     else:
         yield Finding("motion", "pass", text)
 
@@ -339,7 +339,7 @@ def _noise(subject: SubjectMaps, checks: Diagnostics) -> Iterator[Finding]:
     if len(spikes := np.flatnonzero(noise.spikes)):
         text = (
             f"The noise more than doubles in {count(len(spikes), 'volume')}, as after a jerk of "
-            f"the head or a fault of the scanner. {_censor_advice(design, spikes)}"
+            f"the head or a fault of the scanner. {_censor_advice(subject, spikes)}"
         )
         sizes = noise.levels[0, spikes] / np.nanmedian(noise.levels[0])
         harmful = sizes.max() > LARGE_SPIKE or len(spikes) > MANY_SPIKES * len(design.run)
@@ -352,18 +352,22 @@ def _noise(subject: SubjectMaps, checks: Diagnostics) -> Iterator[Finding]:
         yield Finding("censoring", "warn", text)
 
 
-def _censor_advice(design: Design, volumes: Array) -> str:
+def _censor_advice(subject: SubjectMaps, volumes: Array) -> str:
     """The flag that leaves these volumes out. It counts within runs, where the charts count on."""
-    shown = volumes[:MOST_NAMED]
+    design, shown = subject.design, volumes[:MOST_NAMED]
+    numbers = design.run_numbers or range(1, len(design.tr) + 1)
     runs = design.run[shown]
     names = [
-        f"{run + 1}:{volume}" if len(design.tr) > 1 else str(volume)
+        f"{numbers[run]}:{volume}" if numbers[-1] > 1 else str(volume)
         for run, volume in zip(runs, shown - np.searchsorted(design.run, runs), strict=True)
     ]
     which = "it" if len(volumes) == 1 else "them"
     if len(volumes) > MOST_NAMED:
         which = f"the first {MOST_NAMED}"
-    return f"--censor {','.join(names)} leaves {which} out."
+    whose = " Give it for this fit alone, with --participant-label and --task." * bool(
+        subject.label
+    )
+    return f"--censor {','.join(names)} leaves {which} out.{whose}"
 
 
 def _registration(mapped: Mapped) -> Iterator[Finding]:

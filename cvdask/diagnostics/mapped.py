@@ -134,7 +134,20 @@ class Mapped:
     def phase_led(self) -> Array:
         """(voxel, condition) whether the signal turns further than it grows or shrinks."""
         alone = self.columns["response"] == RESPONSES.index("phase_only")
-        return alone | (self.phase_size > np.abs(self.columns["percent_change"]) / 100)
+        turns = self.phase_size > np.abs(self.columns["percent_change"]) / 100
+        return (alone | turns) & ~self.is_test
+
+    @cached_property
+    def is_test(self) -> Array:
+        """(condition,) whether the map is a joint test, which has no effect and no sign."""
+        conjoined = np.array([name in self.conjunctions for name in self.conditions])
+        return np.isnan(self.columns["effect"]).all(axis=0) & ~conjoined
+
+    @cached_property
+    def change(self) -> Array:
+        """(voxel, condition) the change of the magnitude; for a joint test, only its size."""
+        change = self.columns["percent_change"]
+        return np.where(self.is_test, np.abs(change), change)
 
     @cached_property
     def phase_alone(self) -> Array:

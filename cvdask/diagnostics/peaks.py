@@ -51,9 +51,7 @@ def peaks_of(mapped: Mapped, condition: int, clusters: Clusters) -> dict[str, Ar
     """One condition's columns of `peak_table`."""
     maps = {name: values[:, condition] for name, values in mapped.columns.items()}
     z = maps["z_score"] if "z_score" in maps else maps["effect"] / np.sqrt(maps["effect_variance"])
-    falls = (clusters.table["response"] == "magnitude_down") & ~np.isnan(
-        maps["effect"][clusters.peaks]
-    )
+    falls = clusters.table["response"] == "magnitude_down"
     found = [np.zeros(0, int)]
     order = np.argsort(clusters.numbers, kind="stable")
     edges = np.searchsorted(clusters.numbers[order], np.arange(len(clusters) + 1))

@@ -62,6 +62,8 @@ class TimingCheck:
     """The multiple of the TR that fits far better than any shift, or else 1. None if not tried."""
     tr_voxels: int = 0
     """How many voxels clearly follow the design at such another TR."""
+    tr_scores: Array | None = None
+    """(2, multiple) if there is such a TR: the multiples tried, rising, and their scores."""
 
     @property
     def loss(self) -> float:

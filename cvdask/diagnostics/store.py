@@ -33,7 +33,7 @@ def write_diagnostics(path: Path, checks: results.Diagnostics, mapped: Mapped) -
 
 def read_diagnostics(path: Path, mapped: Mapped | None = None) -> results.Diagnostics:
     """Read the checks. If maps are given, the checks of other maps are an error."""
-    group, read = arrays.open_group(path, "diagnostics", {1: _read_version_1})
+    group, read = arrays.open_group(path, "diagnostics", dict.fromkeys((1, 2), _read))
 
     def unpack(value: Any) -> Any:
         if not isinstance(value, dict):
@@ -48,7 +48,8 @@ def read_diagnostics(path: Path, mapped: Mapped | None = None) -> results.Diagno
         return read(unpack(group.attrs["results"]))
 
 
-def _read_version_1(record: dict[str, Any]) -> results.Diagnostics:
+def _read(record: dict[str, Any]) -> results.Diagnostics:
+    """Version 1 lacks only the scores of other TRs."""
     null, traces = (
         record["null_check"],
         zip(record["traces"], record.pop("trace_values"), strict=True),

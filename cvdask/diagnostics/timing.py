@@ -80,7 +80,9 @@ def check_timing(store: Store, design: Design) -> TimingCheck:
     other = by_tr.sum(axis=0).argmax()
     gain = by_tr[:, other]
     if is_clear(gain) and beats(gain.sum(), scores.max(), FAR_BETTER):
-        return replace(check, tr_factor=float(factors[other]), tr_voxels=int((gain > 0).sum()))
+        tried = np.array([[*factors, 1], [*by_tr.sum(axis=0), scores[REACH]]])
+        check = replace(check, tr_factor=float(factors[other]), tr_voxels=int((gain > 0).sum()))
+        return replace(check, tr_scores=tried[:, tried[0].argsort()])
     return replace(check, tr_factor=1.0)
 
 

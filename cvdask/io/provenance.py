@@ -88,6 +88,11 @@ class Ledger:
         """A subject's figures and warnings for the index: from its checks, or else from its fit."""
         return dict((self.stages.get("diagnose") or self.stages["fit"]).facts["summary"])
 
+    def warnings(self, names: Iterable[str] | None = None) -> list[list[str]]:
+        """The code and the text of each warning of these stages, or of all."""
+        stages = self.stages.values() if names is None else map(self.stages.__getitem__, names)
+        return [pair for stage in stages for pair in stage.facts.get("warnings", ())]
+
     def keys_of(self, names: Iterable[str]) -> dict[str, str]:
         """The keys of those of these stages that have run."""
         return {name: self.stages[name].key for name in names if name in self.stages}

@@ -1,6 +1,7 @@
 """The stages that draw the report and the picture, from the maps and their diagnostics alone."""
 
 from cvdask.core.errors import InputError
+from cvdask.core.notes import Notes, stored_notes
 from cvdask.core.paths import ResultPaths
 from cvdask.diagnostics.mapped import SubjectMaps, maps_in_mask
 from cvdask.diagnostics.store import read_diagnostics
@@ -23,7 +24,11 @@ def report_stage(work: Work, out: ResultPaths) -> Facts:
         checks = read_diagnostics(files.diagnostics, subject) if is_checked else None
         write_subject_page(out, subject, checks, repeat_arguments(maps), work.settings.background)
     elif "group_design" in maps.attrs:
-        write_group_page(out, maps, work.settings.background)
+        findings = write_group_page(out, maps, work.settings.background)
+        notes = Notes(stored_notes(maps.attrs))
+        for finding in (each for each in findings if each.level == "warn"):
+            notes.warn(finding.code, finding.text)
+        return {"notes": notes}
     else:
         raise InputError(
             f"{files.maps} is a group of an earlier release, which kept no design. "

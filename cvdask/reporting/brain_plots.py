@@ -20,7 +20,7 @@ from cvdask.io.spaces.names import Space
 from cvdask.io.spaces.targets import mni_grid
 from cvdask.reporting import colours
 from cvdask.reporting.background import read_background
-from cvdask.reporting.picture import LABELS, colour_scale, scale_label
+from cvdask.reporting.picture import LABELS, colour_scale, scale_label, shown_values
 
 VIEWS = ("peaks", "glass", "surface")
 
@@ -70,7 +70,7 @@ def draw_brains(
     for at, name in enumerate(mapped.conditions):
         row = maps.isel(condition=at).transpose(*SPACE)
         factor = event_scales(row).item() if variable in SIZES else 1
-        values = np.where(row["active"].values == 1, factor * row[variable].values, np.nan)
+        values = np.where(row["active"].values == 1, factor * shown_values(row, variable), np.nan)
         signed, top = (
             variable in LABELS or bool((values < 0).any()),
             limit or colours.round_limit(values),

@@ -47,7 +47,7 @@ def chart(
     rules: Sequence[float] = (),
     lanes: bool = False,
 ) -> Chart:
-    """Lines over evenly spaced `x`, broken at NaN. A band is shaded where its array is true."""
+    """Lines over rising `x`, broken at NaN. A band is shaded where its array is true."""
     finite = np.concatenate([[0.0], *(y[np.isfinite(y)] for _, y in lines)])
     pad = 0.05 * float(np.ptp(finite)) or 1.0
     low, high = finite.min() - pad * (finite.min() < 0), finite.max() + pad
@@ -60,7 +60,7 @@ def chart(
     def down(values: Array | float) -> Any:
         return np.interp(values, (low, high), (height - BOTTOM, TOP)).round(1)
 
-    half = (x[1] - x[0]) / 2
+    half = np.diff(x).min() / 2
     spans = [
         (style, float(across(x[first] - half)), float(across(x[last - 1] + half)))
         for style, on in bands

@@ -12,6 +12,7 @@ from cvdask.diagnostics.results import (
     Trace,
 )
 from cvdask.diagnostics.summary import displacement
+from cvdask.diagnostics.timing import TR_REACH
 from cvdask.reporting.charts import WIDTH, Chart, chart
 
 MOST_LANES = 24
@@ -122,8 +123,16 @@ def average_around(timing: Timing, run: Array, events: Array, lags: Array, value
     return np.ma.masked_invalid(np.concatenate(epochs)).mean(axis=0).filled(np.nan)
 
 
-def timing_chart(check: TimingCheck) -> Chart:
-    """The evidence for the design at each shift, in percent of the most."""
+def timing_chart(check: TimingCheck, tr: float) -> Chart | None:
+    """The evidence for the design at each shift or, if its TR is wrong, at each TR."""
+    if check.tr_scores is not None:
+        factors, scores = check.tr_scores
+        ends = [TR_REACH * 1.001, 1 / TR_REACH / 1.001, check.tr_factor or 1]
+        near = (min(ends) <= factors) & (factors <= max(ends))
+        lines, best = [("fit", 100 * scores[near] / scores.max())], factors[near] == ends[2]
+        return chart(tr * factors[near], lines, bands=[("expected", best)], rules=[tr], height=140)
+    if not check.conclusive or check.tr_factor not in (None, 1):
+        return None
     best = (np.arange(len(check.shifts)) == check.best) & (check.fires or check.lags)
     shares = 100 * check.scores / (check.scores.max() or 1)
     return chart(check.shifts, [("fit", shares)], bands=[("expected", best)], rules=[0], height=140)

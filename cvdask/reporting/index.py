@@ -30,7 +30,7 @@ class Entry:
     link: str = ""
     """The report's path from the index's folder."""
     summary: Summary | None = None
-    """A group's has `subjects`, the finished ones `missing` from it, and whether it `warned`."""
+    """A group's has `subjects`, the finished ones `missing` from it, `why`, and `warnings`."""
     spaces: tuple[tuple[str, str], ...] = ()
     """Each other space that its maps have a report in, with that report's path."""
 
@@ -82,7 +82,14 @@ def write_index(
         live=live,
         dashboard=dashboard,
         rows=rows,
-        groups=[{"entry": entry, "href": _href(entry.link)} for entry in groups],
+        groups=[
+            {
+                "entry": each,
+                "href": _href(each.link),
+                "warnings": (each.summary or {}).get("warnings"),
+            }
+            for each in groups
+        ],
         measures=measures,
         null_checked=null_checked,
         states=Counter(entry.state for entry in entries),

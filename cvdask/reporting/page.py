@@ -6,7 +6,9 @@ from itertools import compress
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
+from cvdask.core.group import MEAN
 from cvdask.core.paths import ResultPaths
 from cvdask.core.records import Columns
 from cvdask.core.words import count, quoted
@@ -26,18 +28,21 @@ KINDS = {
     "magnitude_up": "magnitude up",
     "magnitude_down": "magnitude down",
     "phase": "mostly phase",
+    "unsigned": "no sign",
 }
 
 TITLES = {
-    "few-subjects": ("Few subjects", "quality"),
+    "few-subjects": ("Few subjects", "subjects"),
     "timing": ("Timing", "timing"),
     "unconverged": ("Convergence", "images"),
-    "family-wise": ("Error rate", "clusters"),
+    "family-wise": ("Error rate", "methods"),
     "null-check": ("Null check", "maps"),
     "phase-clusters": ("Veins or motion?", "phase"),
     "phase-alone": ("Veins or field changes", "phase"),
     "phase-lost": ("Lost with the phase", "phase"),
-    "subject-checks": ("The subjects' checks", "quality"),
+    "subject-checks": ("The subjects' checks", "subjects"),
+    "subject-left-out": ("Left out", "subjects"),
+    "condition-missing-in-subject": ("Fewer subjects", "subjects"),
     "echo-independent": ("Motion or inflow?", "echoes"),
     "template": ("MNI space", "template"),
     "outside-template": ("Brain mask", "template"),
@@ -118,6 +123,8 @@ def headline(mapped: Mapped) -> str:
     if not found:
         return "No voxel responded."
     voxels = count(int(mapped.columns["active"][:, main].any(axis=1).sum()), "voxel")
+    if "group_design" in mapped.attributes and found == [MEAN]:
+        return f"{voxels} responded, on average over the subjects."
     if len(found) <= 3:
         return f"{voxels} responded to {quoted(found, 'or')}."
     if len(found) == len(names):
@@ -132,7 +139,7 @@ def _is_lag(mapped: Mapped, name: str) -> bool:
 def _condition(mapped: Mapped, index: int, clusters: Clusters) -> dict[str, Any]:
     columns = mapped.columns
     active, led = columns["active"][:, index], mapped.phase_led[:, index]
-    falls = columns["percent_change"][:, index] < 0
+    falls = mapped.change[:, index] < 0
     alone = columns.get("active_alone", columns["active"])[:, index]
     peak = clusters.peaks[0] if len(clusters) else _likeliest(mapped, index)
     sizes, peaks = phase_patches(mapped, index)
@@ -148,7 +155,7 @@ def _condition(mapped: Mapped, index: int, clusters: Clusters) -> dict[str, Any]
     return {k: int(chosen.sum()) for k, chosen in voxels.items()} | {
         "name": mapped.conditions[index],
         "scale": mapped.event_scale[index],
-        "is_test": bool(np.isnan(columns["effect"][:, index]).all()),
+        "is_test": bool(mapped.is_test[index]),
         "conjoins": mapped.conjunctions.get(mapped.conditions[index]),
         "is_lag": _is_lag(mapped, mapped.conditions[index]),
         "clusters": len(clusters),
@@ -156,8 +163,20 @@ def _condition(mapped: Mapped, index: int, clusters: Clusters) -> dict[str, Any]
         "flagged": int((clusters.table["response"] == "phase").sum()),
         "peak": mapped.parcels.voxels[peak].tolist(),
         "patches": list(zip(sizes.tolist(), mapped.parcels.voxels[peaks].tolist(), strict=True)),
+        "subjects": int(columns["subjects"][:, index].max()) if "subjects" in columns else None,
+        "not_bold": _not_bold(mapped, index),
         "tie": None if mapped.phase_tie is None else mapped.phase_tie[index],
     }
+
+
+def _not_bold(mapped: Mapped, index: int) -> tuple[int, list[int]] | None:
+    """How many voxels change alike at every echo, and the one that most others surround."""
+    if (flags := mapped.columns.get("echo_independent")) is None:
+        return None
+    voxels, image = mapped.parcels.voxels[flags[:, index] > 0], np.zeros(mapped.grid.shape)
+    image[tuple(voxels.T)] = 1
+    peak = np.unravel_index((image * ndimage.gaussian_filter(image, 1.5)).argmax(), image.shape)
+    return len(voxels), [int(at) for at in peak]
 
 
 def _likeliest(mapped: Mapped, index: int) -> int:

@@ -59,6 +59,13 @@ def colour_scale(signed: bool) -> Any:
     return LinearSegmentedColormap.from_list("values", stops if signed else colours.PROBABILITY)
 
 
+def shown_values(maps: xr.Dataset, variable: str) -> Array:
+    """One map's values. A joint test has no sign, so its change is shown as a size."""
+    unsigned = maps["response"].values == RESPONSES.index("unsigned")
+    values = maps[variable].values
+    return np.where(unsigned & (variable == "percent_change"), np.abs(values), values)
+
+
 def scale_label(maps: xr.Dataset, variable: str, factor: float) -> str:
     """What the colours of one condition's variable stand for."""
     units = maps[variable].attrs.get("units", "1")
@@ -111,7 +118,7 @@ def _draw_row(
     from matplotlib.colors import LinearSegmentedColormap, ListedColormap
 
     factor = event_scales(maps).item() if variable in SIZES else 1
-    values = factor * _stack(view, maps[variable].values)
+    values = factor * _stack(view, shown_values(maps, variable))
     active = _stack(view, maps["active"].values == 1)
     in_phase = _stack(view, maps["response"].values == RESPONSES.index("phase_only"))
     in_phase = in_phase & active & (variable == "percent_change")

@@ -13,7 +13,9 @@ from markupsafe import Markup
 from cvdask.core import words
 from cvdask.core.text import listing
 
-_FLAG = re.compile(r"((?<![\w/-])--[a-z][a-z-]{1,30}(?: (?:-?\d+(?:[.:,]\d+)*|learned)\b)?)")
+_FLAG = re.compile(
+    r"(`[^`]+`|(?<![\w/-])--[a-z][a-z-]{1,30}(?: (?:-?\d+(?:[.:,]\d+)*|learned)\b)?)"
+)
 
 
 @cache
@@ -31,9 +33,11 @@ def _environment() -> Environment:
 
 
 def _flags(text: str) -> Markup:
-    """A sentence with its command-line flags set as code, which is not broken across lines."""
+    """A sentence with its flags and `commands` set as code, which is not broken across lines."""
     pieces = enumerate(_FLAG.split(text))
-    return Markup().join(Markup("<code>%s</code>") % p if k % 2 else p for k, p in pieces)
+    return Markup().join(
+        Markup("<code>%s</code>") % p.strip("`") if k % 2 else p for k, p in pieces
+    )
 
 
 def _asset(*names: str) -> Markup:

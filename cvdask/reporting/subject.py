@@ -83,7 +83,7 @@ def _checked(subject: SubjectMaps, checks: Diagnostics) -> dict[str, Any]:
         "hrf_chart": response.sampled_chart(design),
         "closest_pair": figures.closest_pair(design),
         "timing": next(each for each in checks.findings if each.code == "timing"),
-        "timing_chart": figures.timing_chart(checks.timing),
+        "timing_chart": figures.timing_chart(checks.timing, design.tr[0]),
         "noise_chart": figures.noise_chart(design, checks.noise),
         "phase": figures.phase_figure(design, quality.mean_phase),
         "motion": figures.motion_charts(design, quality.motion),

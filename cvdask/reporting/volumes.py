@@ -116,6 +116,7 @@ def _geometry(view: View) -> dict[str, Any]:
 
 def _condition(mapped: Mapped, index: int, rows: Array, floor: float) -> dict[str, Any]:
     maps = {name: values[rows, index] for name, values in mapped.columns.items()}
+    maps["percent_change"] = mapped.change[rows, index]
     probability, active = np.nan_to_num(maps["probability"]), maps["active"]
     # Rounded up, so that a comparison with a threshold of four decimals comes out the same.
     levels = np.ceil(probability.astype(float) * _STEPS) * ((probability > floor) | active)
@@ -132,6 +133,7 @@ def _condition(mapped: Mapped, index: int, rows: Array, floor: float) -> dict[st
     lowest = (levels[active].min() - 1) / _STEPS if active.any() else 0.95
     return {
         "images": images | {"probability": _pack(levels, "<u2"), "flags": _pack(flags)},
+        "unsigned": bool(mapped.is_test[index]),
         "threshold": mapped.attributes.get("threshold", lowest),
         "limit": colours.round_limit(
             scale * maps["percent_change"][active if active.any() else kept]

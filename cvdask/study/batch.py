@@ -34,9 +34,9 @@ from cvdask.study.group.fit import fit_group, plan_groups
 from cvdask.study.group.status import group_status
 from cvdask.study.index import write_study_index
 from cvdask.study.levels import check_participant_level
-from cvdask.study.locks import RUNNING, WAITING
+from cvdask.study.locks import RUNNING, WAITING, living
 from cvdask.study.ownership import adopt_folder, refuse_other_study
-from cvdask.study.plan import StudyPlan, plan_study
+from cvdask.study.plan import Item, StudyPlan, plan_study
 from cvdask.study.regions import by_atlas
 from cvdask.study.runner import request, run_units
 from cvdask.study.spaces import Source
@@ -64,7 +64,22 @@ def fit_study(
     if not checked:
         check_participant_level(plan)
     adopt_folder(plan.bids_dir, plan.out_dir)
-    wanted = request(plan.items, plan.settings)
+    try:
+        with living(plan.out_dir) as job:
+            wanted = request(plan.items, plan.settings, job)
+            fitted = _fit_wanted(plan, wanted, settings, client, start_cluster)
+    finally:
+        write_study_index(plan.out_dir)
+    if wanted and ((plan.out_dir / GROUP).exists() or settings.regions is not None):
+        _warn_of_the_study(plan.out_dir)
+    statuses = study_status(plan.out_dir, [item.unit.name for item in plan.items])
+    return [_despite_other_jobs(each) if each.name in fitted else each for each in statuses]
+
+
+def _fit_wanted(
+    plan: StudyPlan, wanted: list[Item], settings: Settings, client: Any, start_cluster: bool
+) -> set[str]:
+    """Gives the names of those that were done."""
     names = {item.unit.name for item in wanted}
     skipped = [item for item in plan.items if item.unit.name not in names]
     log.info("%d to fit, and %d done already.", len(wanted), len(skipped))
@@ -72,24 +87,17 @@ def fit_study(
         for note in item.unit.notes:
             if note.is_warning:
                 log.warning("%s: %s", item.unit.name, note, extra={"code": note.code})
-    fitted: set[str] = set()
-    try:
-        with removing_leftovers(plan.out_dir):
-            if wanted:
-                if (plan.out_dir / INDEX).exists():
-                    write_study_index(plan.out_dir)
-                shared = {plan.out_dir / BOOKKEEPING: f"the output folder {plan.out_dir}"}
-                if first := next((run.image for item in wanted for run in item.unit.runs), None):
-                    shared[first] = f"the study {plan.bids_dir}"
-                with connect(settings, client, start_cluster, shared) as client:
-                    count = in_flight(settings, client)
-                    fitted = run_units(wanted, skipped, plan.out_dir, plan.settings, client, count)
-    finally:
-        write_study_index(plan.out_dir)
-    if wanted and ((plan.out_dir / GROUP).exists() or settings.regions is not None):
-        _warn_of_the_study(plan.out_dir)
-    statuses = study_status(plan.out_dir, [item.unit.name for item in plan.items])
-    return [_despite_other_jobs(each) if each.name in fitted else each for each in statuses]
+    with removing_leftovers(plan.out_dir):
+        if not wanted:
+            return set()
+        if (plan.out_dir / INDEX).exists():
+            write_study_index(plan.out_dir)
+        shared = {plan.out_dir / BOOKKEEPING: f"the output folder {plan.out_dir}"}
+        if first := next((run.image for item in wanted for run in item.unit.runs), None):
+            shared[first] = f"the study {plan.bids_dir}"
+        with connect(settings, client, start_cluster, shared) as client:
+            count = in_flight(settings, client)
+            return run_units(wanted, skipped, plan.out_dir, plan.settings, client, count)
 
 
 def _warn_of_the_study(out_dir: Path) -> None:
@@ -99,7 +107,8 @@ def _warn_of_the_study(out_dir: Path) -> None:
         if group.state != DONE:
             log.warning("The group maps of %s are outdated. %s", group.name, group.cause)
         elif group.summary and (missing := listing(group.summary["missing"], width=None)):
-            log.warning("The group maps of %s lack %s.", group.name, missing)
+            why = group.summary["why"]
+            log.info("The group maps of %s lack %s, because of %s.", group.name, missing, why)
     if others := [unit.name for alike in by_atlas(units)[1:] for unit in alike]:
         Notes().warn(
             "other-atlas",

@@ -1,6 +1,7 @@
 """The study's index page, kept current by whichever job changed something last."""
 
 import math
+import os
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -9,10 +10,11 @@ from pathlib import Path
 
 from cvdask.core.errors import InputError
 from cvdask.io.locks import Lock
+from cvdask.reporting.index import Entry, write_index
 from cvdask.study.derivative import BOOKKEEPING, INDEX, describe_images
 from cvdask.study.group.status import group_status
 from cvdask.study.regions import write_study_regions
-from cvdask.study.status import DONE, Status, extra_status, study_status
+from cvdask.study.status import DONE, INTERRUPTED, STOPPED, Status, extra_status, study_status
 
 _LEAST_PAUSE, _PAUSE_FACTOR = 2.0, 20
 """A batch's index is renewed after this many seconds, or this many times what the last took."""
@@ -24,14 +26,16 @@ def keeping_index(out_dir: Path, dashboard: str) -> Iterator[Callable[[], None]]
     changed, ended = threading.Event(), threading.Event()
 
     def keep() -> None:
-        pause = _LEAST_PAUSE
-        while not ended.wait(pause):
-            if changed.is_set():
+        due = 0.0
+        while not ended.wait(_LEAST_PAUSE):
+            with suppress(OSError):  # By its date, the page tells that the batch is alive.
+                os.utime(out_dir / INDEX)
+            if changed.is_set() and time.monotonic() >= due:
                 changed.clear()
                 start = time.monotonic()
                 with suppress(OSError, InputError):  # The batch's last writing reports a fault.
                     write_study_index(out_dir, dashboard)
-                pause = max(_LEAST_PAUSE, _PAUSE_FACTOR * (time.monotonic() - start))
+                due = time.monotonic() + _PAUSE_FACTOR * (time.monotonic() - start)
 
     thread = threading.Thread(target=keep, daemon=True)
     thread.start()
@@ -47,8 +51,6 @@ def write_study_index(out_dir: Path, dashboard: str = "") -> None:
 
     That takes a look at the whole study, so one job does it for all that asked before it began.
     """
-    from cvdask.reporting.index import Entry, write_index
-
     asked = out_dir / BOOKKEEPING / "index.asked"
     asked.touch()
     with Lock(out_dir / BOOKKEEPING / "index.lock", math.inf):
@@ -60,13 +62,16 @@ def write_study_index(out_dir: Path, dashboard: str = "") -> None:
         units = study_status(out_dir)
         write_study_regions(out_dir, units)
         subjects, groups = (
-            [
-                Entry(s.name, s.state, s.cause, _link(s, out_dir), s.summary, _spaces(s, out_dir))
-                for s in statuses
-            ]
+            [_entry(status, out_dir) for status in statuses]
             for statuses in (units, group_status(out_dir, units))
         )
         write_index(out_dir / INDEX, subjects, groups, dashboard)
+
+
+def _entry(status: Status, out_dir: Path) -> Entry:
+    state = INTERRUPTED if status.cause.startswith(STOPPED) else status.state
+    link, spaces = _link(status, out_dir), _spaces(status, out_dir)
+    return Entry(status.name, state, status.cause, link, status.summary, spaces)
 
 
 def _link(status: Status, out_dir: Path) -> str:

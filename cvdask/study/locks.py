@@ -3,8 +3,9 @@
 Each unit has its own files, so separate jobs never write the same one.
 """
 
+import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,30 @@ from cvdask.io.text import read_json, write_json
 from cvdask.study.derivative import BOOKKEEPING
 
 WAITING, RUNNING, FAILED = "waiting", "running", "failed"
+
+
+@contextmanager
+def living(out_dir: Path) -> Iterator[str]:
+    """A name for this job, by which others can tell whether it has ended."""
+    path = out_dir / BOOKKEEPING / f"{uuid.uuid4().hex}.job"
+    with Lock(path):
+        try:
+            yield path.stem
+        finally:
+            path.unlink(missing_ok=True)
+
+
+def has_ended(out_dir: Path, job: str | None) -> bool:
+    """Whether that job is gone. A request that waits in a cluster's queue names none."""
+    if job is None:
+        return False
+    path = out_dir / BOOKKEEPING / f"{Path(job).name}.job"
+    with suppress(OSError):  # A reader who may not write can't tell.
+        if not path.exists():
+            return True
+        with Lock(path) as lock:
+            return lock.is_held
+    return False
 
 
 class UnitLock:

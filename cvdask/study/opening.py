@@ -62,6 +62,8 @@ def open_unit(
         unit = _without(unit, _off_the_grid(unit, settings))
     series, design, own = _open(unit, settings)
     design, own = with_maps(design, unit, settings, own)
+    if (numbers := tuple(run.number for run in unit.runs))[-1] > len(numbers):
+        design = replace(design, run_numbers=numbers)
     return series, replace(design, made_with=own.record(DESIGN)), own
 
 

@@ -34,7 +34,7 @@ class _StoppedError(Exception):
     """The batch is ending, so the unit is left as it is."""
 
 
-def request(items: Sequence[Item], settings: Settings) -> list[Item]:
+def request(items: Sequence[Item], settings: Settings, job: str | None = None) -> list[Item]:
     """The units that need work. From now on their old results don't count, whatever happens."""
     wanted = []
     for item in items:
@@ -43,7 +43,7 @@ def request(items: Sequence[Item], settings: Settings) -> list[Item]:
             if reason is not None:
                 wanted.append(item)
                 if free:
-                    _record(item, settings, WAITING, reason)
+                    _record(item, settings, WAITING, reason, job=job)
     return wanted
 
 
@@ -65,7 +65,7 @@ def _what_is_missing(item: Item, settings: Settings) -> str | None:
     return None
 
 
-def _record(item: Item, settings: Settings, state: str, cause: str = "", **more: str) -> None:
+def _record(item: Item, settings: Settings, state: str, cause: str = "", **more: Any) -> None:
     item.lock.write(
         {"state": state, "cause": cause, "selection": fit_inputs.selection(settings), **more}
     )

@@ -18,12 +18,13 @@ from cvdask.io.spaces.names import Space
 from cvdask.pipeline.outdated import fault_of
 from cvdask.study.derivative import layout_of, source_of, stored_layouts
 from cvdask.study.fit_inputs import study_inputs
-from cvdask.study.locks import RUNNING, UnitLock
+from cvdask.study.locks import RUNNING, WAITING, UnitLock, has_ended
 from cvdask.study.log_context import speaking_of
 from cvdask.study.output_spaces import plan_resamplings
 from cvdask.study.spaces import Derivatives, Source
 
 DONE, OUTDATED, INTERRUPTED = "done", "outdated", "interrupted"
+STOPPED = "Its job ended early."
 
 _UnitsOf = Callable[[str, str], dict[str, Unit]]
 
@@ -86,16 +87,18 @@ def _status(out_dir: Path, bids_dir: Path, name: str, units_of: _UnitsOf) -> Sta
             return replace(status, cause=_gone(bids_dir)) if layout.maps.exists() else None
         state, cause = request["state"], request["cause"]
         if state == RUNNING and lock.is_abandoned():
-            state, cause = INTERRUPTED, "Its job ended early."
+            state, cause = INTERRUPTED, STOPPED
+        elif state == WAITING and has_ended(out_dir, request.get("job")):
+            cause = STOPPED
         if layout.maps.exists():
             cause = f"{cause} The results in its folder are from an earlier run.".lstrip()
         return replace(status, state=state, cause=cause)
     summary = status.ledger.summary
-    for code, text in (
-        pair for each in _extras(status).values() for pair in each.facts["warnings"]
-    ):
-        summary["warnings"] = [*summary["warnings"], text]
-        summary["warning_codes"] = [*summary["warning_codes"], code]
+    later = status.ledger.stages.keys() - {"ingest", "fit", "diagnose"}  # The summary has those.
+    for code, text in status.ledger.warnings(sorted(later)):
+        if text not in summary["warnings"]:
+            summary["warnings"] = [*summary["warnings"], text]
+            summary["warning_codes"] = [*summary["warning_codes"], code]
     cause = "" if has_source else f"Its inputs were not checked: {bids_dir} is out of reach."
     return replace(status, state=DONE, cause=cause, summary=summary)
 

@@ -328,3 +328,24 @@ def test_the_index_keeps_text_as_text_and_sorts_by_number(page, tmp_path):
         assert page.texts("#all td.name") == order
     page.driver.refresh()
     assert page.texts("#all td.name") == order
+
+
+def test_keys_and_fingers_do_what_the_page_says(page, fitted):
+    page.open(fitted[0] / "report.html")
+    page.click(".clusters [data-voxel]")
+    before, top = page.text("#readout"), page.run("scrollY")
+    ActionChains(page.driver).send_keys(Keys.DOWN).perform()
+    assert (page.text("#readout") != before, page.run("scrollY")) == (True, top)
+
+    box = page.find("#threshold-value")
+    box.send_keys(Keys.CONTROL + "a" + Keys.NULL + "0.7" + Keys.ENTER + Keys.DOWN)
+    assert page.find("#threshold").get_property("value") == "0.69"
+
+    before, frame = page.text("#readout"), page.find("[data-layer=percent] .frame")
+    touch = """arguments[0].dispatchEvent(new PointerEvent(arguments[1], {pointerType: "touch",
+        buttons: 1, clientX: arguments[0].getBoundingClientRect().left + 5}))"""
+    for event in ("pointerdown", "pointermove", "pointercancel"):  # As when a swipe scrolls.
+        page.run(touch, frame, event)
+    assert page.text("#readout") == before
+    page.run(touch, frame, "pointerup")
+    assert page.text("#readout") != before

@@ -137,6 +137,10 @@ def test_a_wrong_tr_and_a_costly_lag_are_named(page, mistimed):
     said = verdict(page, mistimed / "tr" / "report.html")
     assert float(said.split("a TR of about ")[1].split()[0]) == pytest.approx(2, abs=0.03)
     assert "--shift" not in said
+    caption = page.find("#quality figcaption", "by the TR in seconds")
+    band = page.run("arguments[0].parentNode.querySelector('rect.expected')", caption)
+    used = page.run("arguments[0].parentNode.querySelector('line.rule')", caption)
+    assert band.rect["x"] > used.rect["x"]
     said = verdict(page, mistimed / "lag" / "report.html")
     assert "Responses come about 2 s early" in said
     assert "--shift -2 or --hrf learned" in said

@@ -26,7 +26,8 @@ def heads(tmp_path_factory):
     return folder / "bids", folder / "out"
 
 
-def test_distortion_that_stays_is_said_to(heads, caplog):
+@pytest.mark.parametrize("browser", ["chromium"], indirect=True)
+def test_distortion_that_stays_is_said_to(heads, caplog, page):
     caplog.set_level("INFO", "cvdask")
     write_derivatives(heads[0], SUBJECTS, "20.2")
     study.write_field_map(heads[0], SUBJECTS[0])
@@ -36,6 +37,8 @@ def test_distortion_that_stays_is_said_to(heads, caplog):
     shutil.rmtree(path.parent)
     assert "Not applied: distortion correction (no field map was found)" in caplog.text
     assert caplog.text.count("The study has field maps") == 1
+    page.open(heads[1] / "index.html")
+    assert "The study has field maps" in page.text("#warnings")
     assert misses(next(heads[1].glob("sub-01/*space-MNI*stat-active*"))).min() > 1
 
 

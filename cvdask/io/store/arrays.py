@@ -18,7 +18,7 @@ from cvdask.core.records import Array
 
 T = TypeVar("T")
 
-FORMAT_VERSIONS = {"series": 2, "maps": 2, "draws": 1, "diagnostics": 1, "reduction": 1}
+FORMAT_VERSIONS = {"series": 2, "maps": 2, "draws": 1, "diagnostics": 2, "reduction": 1}
 """The latest version of each. A store's module has a reader for every version so far."""
 CHECKED = (Crc32cCodec(),)
 PACKED = (ZstdCodec(level=1), Crc32cCodec())

@@ -49,6 +49,8 @@ def write_design(parent: zarr.Group, design: Design) -> None:
         attributes["lags"] = timing.lags
     if design.modulators:
         attributes["modulators"] = design.modulators
+    if design.run_numbers:
+        attributes["run_numbers"] = design.run_numbers
     group = parent.create_group("design", attributes=attributes)
     for name, dimensions in _DESIGN.items():
         write_array(group, name, getattr(design, name), *dimensions)
@@ -86,6 +88,7 @@ def read_design(parent: Any) -> Design:
         contrasts={name: np.atleast_2d(weights) for name, weights in about["contrasts"]},
         basis=tuple(about.get("basis", Design.basis)),
         modulators=tuple(about.get("modulators", ())),
+        run_numbers=tuple(about.get("run_numbers", ())),
         timing=timing,
         notes=stored_notes(with_note_codes(about)),
     )

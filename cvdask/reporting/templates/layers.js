@@ -61,6 +61,7 @@ const LAYERS = {
       return share < 0 ? fall(-share) : rise(share);
     },
     legend() {
+      if (about().unsigned) return bar("0", colours.rise, about().limit);
       const stops = [...colours.fall].reverse().map((colour, k) => `${colour} ${16 * k}%`);
       stops.push(`${colours.none} 48% 52%`, ...colours.rise.map((c, k) => `${c} ${52 + 16 * k}%`));
       return bar(`−${about().limit}`, stops, `+${about().limit}`);
@@ -69,7 +70,9 @@ const LAYERS = {
   kind: {
     colour: (row) =>
       shown(row) && (flagged(row, PHASE_LED) ? PHASE : maps.percent_change[row] < 0 ? DOWN : UP),
-    legend: () => keys([UP, "magnitude up"], [DOWN, "down"], [PHASE, "mostly phase"]),
+    legend: () => about().unsigned
+      ? keys([UP, "active: a joint test has no sign"])
+      : keys([UP, "magnitude up"], [DOWN, "down"], [PHASE, "mostly phase"]),
   },
   field: {
     colour: (row) => (flagged(row, PHASE_ALONE) ? FIELD : flagged(row, ACTIVE) && UP),

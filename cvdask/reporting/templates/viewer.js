@@ -135,6 +135,15 @@ function describeVoxel() {
   return parts.join("  ·  ");
 }
 
+function describeDecay() {
+  const row = base.rows[offsetOf(state.point)];
+  if (row < 0) return "The cursor is outside the mask.";
+  const time = Math.round((base.t2star[row] * data.limits.t2star) / 100);
+  const more = base.t2star[row] === 100 ? " or more" : "";
+  const alike = flagged(row, ECHO_INDEPENDENT) ? "  ·  the same change at every echo" : "";
+  return `T2* ${time} ms${more}${alike}`;
+}
+
 function drawImages(within) {
   all("[data-layer]", within).forEach(drawPanel);
   all("[data-through]", within).forEach(drawThrough);
@@ -162,6 +171,7 @@ function draw() {
   byId("threshold-value").value = +threshold().toFixed(4);
   byId("reset").disabled = state.threshold === null;
   byId("readout").textContent = describeVoxel();
+  if (byId("decay")) byId("decay").textContent = describeDecay();
 }
 
 function nearest(point) {
@@ -261,18 +271,26 @@ async function start() {
   listen("#threshold-value", "change", ({ valueAsNumber, min, max }) =>
     setThreshold(isNaN(valueAsNumber) ? null : Math.min(Math.max(valueAsNumber, min), max)));
   listen("#reset", "click", () => setThreshold(null));
-  listen(".frame", "pointerdown", pick);
-  listen(".frame", "pointermove", (frame, event) => event.buttons === 1 && pick(frame, event));
+  // A finger may be scrolling the page, so only its tap moves the cursor.
+  const drag = (frame, event) =>
+    event.pointerType !== "touch" && event.buttons === 1 && pick(frame, event);
+  listen(".frame", "pointerdown", drag);
+  listen(".frame", "pointermove", drag);
+  listen(".frame", "pointerup", (frame, event) => event.pointerType === "touch" && pick(frame, event));
   listen(".frame", "keydown", step);
   listen("[data-voxel]", "click", (button) => {
     moveTo(transform(data.fromGrid, button.dataset.voxel.split(",").map(Number)));
     byId("maps").scrollIntoView();
+    byId("maps").querySelector(".frame").focus({ preventScroll: true });
   });
+  listen("#verdict a[href='#echoes']", "click", () =>
+    all("#echoes [data-size]").sort((a, b) => b.dataset.size - a.dataset.size)[0]?.click());
   listen("[data-patch]", "click", async (button) => {
     await chooseCondition(+button.closest("[data-row-of]").dataset.rowOf);
     const point = transform(data.fromGrid, button.dataset.patch.split(",").map(Number));
     state.compared = nearest(point)[state.axis];
     moveTo(point);
+    button.closest("section").querySelector(".frame").focus({ preventScroll: true });
   });
   listen("[data-copy]", "click", (button) => {
     getSelection().selectAllChildren(byId(button.dataset.copy));

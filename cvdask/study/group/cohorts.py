@@ -9,6 +9,7 @@ from cvdask.core.notes import Notes
 from cvdask.core.settings import Settings
 from cvdask.io.bids.files import exclusions, pooled, without
 from cvdask.io.bids.subject import Unit, unit_name
+from cvdask.study.locks import FAILED
 from cvdask.study.status import DONE, OUTDATED, Status
 
 
@@ -18,9 +19,10 @@ def shared_entities(unit: Status | Unit, settings: Settings) -> dict[str, str]:
 
 
 def find_cohorts(
-    out_dir: Path, statuses: Sequence[Status], settings: Settings, notes: Notes
-) -> list[list[Status]]:
-    """The current results among these, by all that their names share."""
+    out_dir: Path, statuses: Sequence[Status], settings: Settings
+) -> tuple[list[list[Status]], dict[str, Notes]]:
+    """The current results among these, by all that their names share; and each name's warnings."""
+    notes: dict[str, Notes] = defaultdict(Notes)
     statuses = _without_superseded(statuses, settings)
     cohorts: dict[str, dict[str, list[Status]]] = defaultdict(lambda: defaultdict(list))
     for status in statuses:
@@ -29,13 +31,13 @@ def find_cohorts(
                 f"The results of {status.name} can't go into the group. {status.cause} Run the "
                 "participant level again, or leave them out with --exclude."
             )
+        name = unit_name(shared_entities(status, settings))
         if status.state == DONE:
-            name = unit_name(shared_entities(status, settings))
             cohorts[name][status.entities["sub"]].append(status)
         else:
-            notes.warn(
-                "subject-left-out", f"{status.name} is left out of the group ({status.state})."
-            )
+            why = "failed" if status.state == FAILED else "is not finished"
+            text = f"{status.name} is left out of the group, as its fit {why}."
+            notes[name].warn("subject-left-out", text)
     groups = {k: [_one_of(own, settings) for own in v.values()] for k, v in cohorts.items()}
     _warn_of_splits(list(groups.values()), settings, notes)
     if all(len(group) < 2 for group in groups.values()):
@@ -44,8 +46,8 @@ def find_cohorts(
             "`cvdask status` shows what is there; run the participant level first."
         )
     for name in [name for name, group in groups.items() if len(group) < 2]:
-        notes.warn("single-subject", f"{name} has one subject, so it gets no group map.")
-    return [group for group in groups.values() if len(group) >= 2]
+        notes[name].warn("single-subject", f"{name} has one subject, so it gets no group map.")
+    return [group for group in groups.values() if len(group) >= 2], notes
 
 
 def selected(
@@ -114,7 +116,9 @@ def _one_of(own: Sequence[Status], settings: Settings) -> Status:
     return own[0]
 
 
-def _warn_of_splits(groups: Sequence[Sequence[Status]], settings: Settings, notes: Notes) -> None:
+def _warn_of_splits(
+    groups: Sequence[Sequence[Status]], settings: Settings, notes: dict[str, Notes]
+) -> None:
     """No group holds all subjects of a task and session, or each subject's session differs."""
     for scope in (["task", "ses"], ["task"]):
         families: dict[str, list[Sequence[Status]]] = defaultdict(list)
@@ -127,11 +131,13 @@ def _warn_of_splits(groups: Sequence[Sequence[Status]], settings: Settings, note
             if max(map(len, family)) < len(subjects) and not recur:
                 names = [shared_entities(group[0], settings) for group in family]
                 sizes = (f"{len(g)} in {unit_name(n)}" for g, n in zip(family, names, strict=True))
-                notes.warn(
+                told = Notes()
+                told.warn(
                     "split-group",
                     f"The {len(subjects)} subjects of {name} are split into groups: "
                     f"{', '.join(sizes):.400}. For one group, give {_pooling(_differing(names))}.",
                 )
+                notes |= {key: Notes([*notes[key], *told]) for key in map(unit_name, names)}
 
 
 def _differing(names: Sequence[dict[str, str]]) -> list[str]:

@@ -60,6 +60,8 @@ class GroupPlan:
         analysis, grid = self.analysis, self.alignment.grid
         found: dict[str, Input] = {u.name: u.ledger.stages["fit"].key for u in analysis.units}
         found["A subject's check"] = digest([unit.ledger.summary for unit in analysis.units])
+        if absent := [n for n in analysis.notes if n.code in ("subject-left-out", "split-group")]:
+            found["The list of fits that are left out"] = digest(absent)
         found |= {f"{path.name} {n}": path for n, path in enumerate(analysis.tables)}
         found |= by_name(file for chain in self.alignment.chains for file in chain.files)
         return found | {"The grid": digest([grid.shape, grid.affine.tolist()])}
@@ -83,15 +85,17 @@ def plans_of(
     notes, plans = Notes(), []
     chosen = selected(out_dir, statuses, settings, notes)
     chosen = [unit for unit in chosen if task in (None, unit.entities.get("task"))]
-    cohorts, bids_dir = find_cohorts(out_dir, chosen, settings, notes), statuses[0].bids_dir
+    (cohorts, said), bids_dir = find_cohorts(out_dir, chosen, settings), statuses[0].bids_dir
     for analysis in plan_analyses(cohorts, bids_dir, settings, notes):
+        kinds = [shared_entities(unit, settings) for unit in analysis.units]
+        own = Notes(note for kind in kinds for note in said[unit_name(kind)])
+        analysis = replace(analysis, notes=Notes([*own, *analysis.notes]))
         sources = [Source.fitted(unit.name, unit.ledger, bids_dir) for unit in analysis.units]
         alignment = plan_alignment(sources, bids_dir, settings, analysis.notes)
         name = "_".join(
             filter(None, map(unit_name, [analysis.shared | alignment.entities, analysis.label]))
         )
         layout = _own_layout(ResultPaths(out_dir / GROUP, name), settings)
-        kinds = [shared_entities(unit, settings) for unit in analysis.units]
         everyone = {s.entities["sub"] for s in statuses if shared_entities(s, settings) in kinds}
         is_subgroup = _names_subjects(settings) and analysis.design.subject_count < len(everyone)
         plans.append(GroupPlan(analysis, alignment, layout, is_subgroup))

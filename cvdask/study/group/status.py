@@ -1,10 +1,12 @@
 """How each set of group maps stands: current if the same request would give the same inputs."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
 from cvdask.core.errors import InputError
+from cvdask.core.notes import Notes
 from cvdask.core.paths import LEDGER, ResultPaths
 from cvdask.core.settings import Settings
 from cvdask.core.text import listing
@@ -12,6 +14,7 @@ from cvdask.io.bids.sidecars import name_entities
 from cvdask.io.provenance import Ledger
 from cvdask.pipeline.outdated import fault_of
 from cvdask.study.derivative import GROUP, source_of
+from cvdask.study.group.cohorts import selected
 from cvdask.study.log_context import speaking_of
 from cvdask.study.status import DONE, OUTDATED, Status
 
@@ -39,8 +42,21 @@ def _status(out_dir: Path, layout: ResultPaths, units: Sequence[Status]) -> Stat
     others = [name for name in done if name not in subjects and name.partition("_")[2] in tasks]
     without = f", without {others[0]}{' and others' * (len(others) > 1)}" if others else ""
     count = len({name.partition("_")[0] for name in subjects})
-    summary = {"subjects": count, "missing": others, "warned": bool(facts["warnings"])}
+    summary = {"subjects": count, "missing": others, "why": _why(out_dir, status, units, others)}
+    summary["warnings"] = list(dict.fromkeys(text for _, text in status.ledger.warnings()))
     return replace(status, state=DONE, cause=f"Of {count} subjects{without}.", summary=summary)
+
+
+def _why(out_dir: Path, group: Status, units: Sequence[Status], others: list[str]) -> str:
+    """Why a group that is current lacks these finished fits."""
+    if not others:
+        return ""
+    settings = Settings.parse(group.ledger.request)
+    with speaking_of(group.name, aloud=False), suppress(InputError):
+        chosen = {unit.name for unit in selected(out_dir, units, settings, Notes())}
+        if not chosen.intersection(others):
+            return "--exclude" if settings.exclude else "--participant-label"
+    return "a missing value in the study's tables" if settings.formula else "its selection"
 
 
 def _fault(out_dir: Path, group: Status, units: Sequence[Status]) -> str | None:

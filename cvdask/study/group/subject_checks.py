@@ -25,10 +25,8 @@ def note_subject_checks(units: Sequence[Status], notes: Notes) -> None:
         return f"{_some(texts, len(units))} {what}. In {name}: {text}"
 
     for code, texts in warned.items():
-        notes.warn(
-            "subject-checks",
-            told(f"a {code.replace('-', ' ')} warning" if code else "a warning", texts),
-        )
+        what = f"a {code} warning" if code in ("timing", "motion") else "a warning like this"
+        notes.warn("subject-checks", told(what, texts))
     if unchecked:
         notes.say("subjects-unchecked", told("checks missing", unchecked))
     elif not warned:
