@@ -338,7 +338,8 @@ def test_keys_and_fingers_do_what_the_page_says(page, fitted):
     assert (page.text("#readout") != before, page.run("scrollY")) == (True, top)
 
     box = page.find("#threshold-value")
-    box.send_keys(Keys.CONTROL + "a" + Keys.NULL + "0.7" + Keys.ENTER + Keys.DOWN)
+    page.slide("#threshold", 0.7)
+    box.send_keys(Keys.DOWN)
     assert page.find("#threshold").get_property("value") == "0.69"
 
     before, frame = page.text("#readout"), page.find("[data-layer=percent] .frame")

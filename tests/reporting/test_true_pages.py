@@ -35,9 +35,9 @@ def open_group(page, out, task="tap"):
 
 
 def fail(study, name):
-    """Add a run with no events, and run the batch."""
+    """Add a run whose events can't be read, and run the batch."""
     func = write_run(study[0], name, small_run())
-    (func / f"{name}_events.tsv").unlink()
+    (func / f"{name}_events.tsv").write_text("no\tevents\n1\t2\n")
     with pytest.raises(RuntimeError, match=name):
         cvdask.fit_bids(*study, **QUICK)
 
@@ -47,8 +47,7 @@ def test_each_map_has_its_own_number_of_subjects_and_all_warnings_reach_the_inde
 ):
     events = next(study[0].glob("sub-04/func/*events.tsv"))
     pd.read_csv(events, sep="\t").assign(trial_type="Odd").to_csv(events, sep="\t", index=False)
-    next(study[0].glob("sub-03/func/*part-phase*")).unlink()
-    cvdask.fit_bids(*study, **QUICK)
+    cvdask.fit_bids(*study, censor="0-45", **QUICK)
     cvdask.fit_bids(*study, **ALIGNED)
     logged = [each.getMessage() for each in caplog.records if each.levelname == "WARNING"]
     said = open_group(page, study[1])
@@ -125,7 +124,7 @@ def test_a_batch_that_was_stopped_says_so(page, study, how):
         page.open(index)
         assert not page.text("#stopped")
         job.send_signal(how)
-    os.utime(index, [index.stat().st_mtime - 60] * 2)
+    os.utime(index, (index.stat().st_mtime - 60,) * 2)
     page.open(index)
     assert "stopped before its end. Run the same command again" in page.text("#stopped")
     assert not re.search("to come|is running", page.text("main"))

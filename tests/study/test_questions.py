@@ -20,13 +20,13 @@ EVENTS = pd.DataFrame(
     [(onset, 8, name) for name, onsets in ONSETS.items() for onset in onsets],
     columns=["onset", "duration", "trial_type"],
 )
-SETTINGS = QUICK | {"motion_correction": False}
+SETTINGS = QUICK | {"motion_correction": False, "hrf": "spm"}
 
 
 def response(name):
     on = sum((np.arange(VOLUMES) >= t) & (np.arange(VOLUMES) < t + 8) for t in ONSETS[name])
     kernel = stats.gamma.pdf(np.arange(32), 6) - stats.gamma.pdf(np.arange(32), 16) / 6
-    return np.convolve(on, kernel / kernel.sum())[:VOLUMES]
+    return np.convolve(on, kernel / kernel.cumsum().max())[:VOLUMES]
 
 
 def write(root, name, *planted):
@@ -93,7 +93,7 @@ def test_an_interaction_with_a_seed_is_found_beside_the_events(tmp_path):
 def test_each_run_has_its_own_effects_after_a_default_batch(tmp_path):
     for run in (1, 2, 3):
         write(tmp_path, f"sub-1_task-x_run-{run}", (LEFT, run * response("a")))
-    (path,) = cvdask.fit_bids(tmp_path, tmp_path / "derivatives/out", hrf="spm", **SETTINGS)
+    (path,) = cvdask.fit_bids(tmp_path, tmp_path / "derivatives/out", **SETTINGS)
     cvdask.trials(path, per_run=True)
     cvdask.trials(path)
     table = pd.read_csv(next(path.parent.glob("*_runs.tsv")), sep="\t")
