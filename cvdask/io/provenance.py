@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import os
 from collections.abc import Iterable, Mapping
 from contextlib import nullcontext, suppress
 from dataclasses import asdict, dataclass, field
@@ -146,7 +147,9 @@ def is_unchanged(source: Input, old: Fingerprint, *, ours: bool = False) -> bool
 
 def _files(path: Path) -> dict[str, Path]:
     if path.is_dir():
-        return {str(p.relative_to(path)): p for p in sorted(path.rglob("*")) if not p.is_dir()}
+        found = ((root, name) for root, _, names in os.walk(path) for name in names)
+        parts = sorted(f"{root}/{name}"[len(str(path)) + 1 :].split("/") for root, name in found)
+        return {name: path / name for name in map("/".join, parts)}
     if path.suffix in (".hdr", ".img"):
         return {suffix: path.with_suffix(suffix) for suffix in (".hdr", ".img")}
     return {"": path}

@@ -33,6 +33,7 @@ SCENARIOS = {
     "graded": "3D blobs of both signs that fade to nothing, in noise smooth at two scales",
     "null": "noise alone",
     "scanner": "a 3D head as a Siemens scanner saves it, with dipole fields, a sinus and breathing",
+    "anatomy": "a head with the MNI template's anatomy, of its own place, size and shape",
     "multi-echo": "a 3D head at four echo times, with dropout, shared noise and an inflow artefact",
 }
 
@@ -97,6 +98,8 @@ def _generator(scenario: str) -> Callable[..., Simulation]:
         raise InputError(f"There is no scenario {scenario!r}. Give one of {', '.join(SCENARIOS)}.")
     if scenario == "scanner":
         return import_module("cvdask.simulation.scanner").scanner
+    if scenario == "anatomy":
+        return import_module("cvdask.simulation.anatomy").anatomy
     if scenario == "multi-echo":
         return import_module("cvdask.simulation.echoes").multi_echo
 

@@ -13,13 +13,13 @@ from cvdask.core.resampling import invert, world_points
 from cvdask.preprocess.brain import brain_mask
 from cvdask.preprocess.normalisation import register
 from cvdask.preprocess.template import depth_at, region_names
+from cvdask.simulation.anatomy import EYES, draw_head
 from workflows import template_study
-from workflows.anatomy_study import EYES, draw_head
 
 
 @pytest.fixture(scope="module")
 def head():
-    return draw_head(1)
+    return draw_head(np.random.default_rng(1))
 
 
 @pytest.fixture(scope="module")

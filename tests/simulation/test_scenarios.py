@@ -15,7 +15,9 @@ from cvdask.simulation.regions import blob, graded_regions, paper_regions
 from cvdask.simulation.scenarios import SCENARIOS
 
 SIGMA = 0.04909
-PANELS = [name for name in SCENARIOS if name not in ("realistic", "scanner", "multi-echo")]
+PANELS = [
+    name for name in SCENARIOS if name not in ("realistic", "scanner", "anatomy", "multi-echo")
+]
 
 
 def in_frame(simulation):

@@ -15,11 +15,12 @@ from cvdask.core.records import Grid
 from cvdask.core.resampling import world_points
 from cvdask.core.settings import Settings
 from cvdask.io.store.maps import read_maps
+from cvdask.simulation.anatomy import REGIONS
 from cvdask.study.group.fit import plan_groups
 from cvdask.study.status import study_status
 from tests.reporting import pages
 from tests.study.studies import small_run, write_run
-from workflows.anatomy_study import REGIONS, misses, write_study
+from workflows.anatomy_study import misses, write_study
 
 SPACE = "space-MNI152NLin2009aSym"
 BOX = Grid((80, 96, 80), nib.affines.from_matvec(2 * np.eye(3), (-80, -112, -70)))
