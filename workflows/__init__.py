@@ -1,1 +1,1 @@
-"""Studies and benchmarks. Run one as `python -m workflows.NAME`."""
+"""Studies and benchmarks. Run one as `python -m workflows.FOLDER.NAME`."""

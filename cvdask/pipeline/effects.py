@@ -33,7 +33,7 @@ from cvdask.io.tables.reader import Table
 from cvdask.pipeline.group import Load, group_asks, group_design, group_maps
 from cvdask.pipeline.make import make
 from cvdask.pipeline.own_maps import OwnMaps
-from cvdask.pipeline.stages import afresh
+from cvdask.pipeline.stages import afresh, check_drawings
 from cvdask.pipeline.steps import command_job, connect
 from cvdask.pipeline.subjects import Subjects, save_aside
 from cvdask.pipeline.work import Facts, Work
@@ -86,6 +86,7 @@ def fit_effects(
         )
         with scratch_folder(work_folder(settings.work_dir)) as scratch, connected() as client:
             return fit(scratch, client)
+    check_drawings(settings)
     asks = {"group": afresh(stage)} | group_asks(load, design, settings)
     make(command_job(layout, settings, asks, "group"), connected)
     return read_maps(layout.maps)

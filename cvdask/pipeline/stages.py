@@ -15,6 +15,7 @@ from cvdask.core.catalogue import CATALOGUE
 from cvdask.core.fields import FILE, HRF, HRFS, PARCELS
 from cvdask.core.paths import ResultPaths
 from cvdask.core.settings import FIELDS, GROUP_MODEL, Settings, flag, names_of
+from cvdask.core.unused import ignore
 from cvdask.io.provenance import Input, digest
 from cvdask.pipeline.work import Facts, Work
 
@@ -116,6 +117,12 @@ def afresh(run: Run) -> Ask:
 def drawings(settings: Settings, *names: str) -> dict[str, Ask]:
     """These stages of the report, unless the settings want none."""
     return {name: ask_for(name, settings) for name in names if settings.report}
+
+
+def check_drawings(settings: Settings) -> None:
+    """Warn of a background that nothing will be drawn on."""
+    if not settings.report:
+        ignore(settings, ["background"], "--no-report draws nothing")
 
 
 def inputs_of(settings: Settings, names: Iterable[str]) -> dict[str, Input]:

@@ -37,7 +37,15 @@ from cvdask.pipeline.make import files_of, make, refuse_results
 from cvdask.pipeline.model_checks import check_series, check_tests
 from cvdask.pipeline.outdated import Job, fault_of
 from cvdask.pipeline.regions import regions_stage
-from cvdask.pipeline.stages import Ask, afresh, ask_for, content_of, drawings, inputs_of
+from cvdask.pipeline.stages import (
+    Ask,
+    afresh,
+    ask_for,
+    check_drawings,
+    content_of,
+    drawings,
+    inputs_of,
+)
 from cvdask.pipeline.work import Tell, tell_nobody
 from cvdask.preprocess.motion_confounds import motion_confounds
 
@@ -128,6 +136,7 @@ def run(
     notes = Notes()
     check_series(settings, series, notes)
     check_tests(settings, design, notes)
+    check_drawings(settings)
     parse_conjunctions(settings.conjunction, design.contrasts)
     asks = {"ingest": afresh(partial(ingest_series, series, design, settings))}
     asks |= fit_asks(settings, lambda store: (store.contents.design, settings), "ingest")

@@ -2,6 +2,7 @@
 
 from cvdask.core.settings import GROUP_MODEL, Settings, names_of
 from cvdask.core.unused import ignore
+from cvdask.pipeline.stages import check_drawings
 from cvdask.study import STUDY
 from cvdask.study.plan import StudyPlan
 
@@ -26,6 +27,7 @@ def taken_by(level: str) -> list[str]:
 def check_participant_level(plan: StudyPlan, *, then_group: bool = False) -> None:
     """Warn of the settings that bear on none of the plan's units, nor on a group that follows."""
     settings, units = plan.settings, [item.unit for item in plan.items if not item.unit.problem]
+    check_drawings(settings)
     if not then_group:
         ignore(settings, _GROUP_ONLY, "only the group level has a use for that")
     if not units:
@@ -44,6 +46,7 @@ def check_participant_level(plan: StudyPlan, *, then_group: bool = False) -> Non
 
 def check_group_level(settings: Settings) -> None:
     """Warn of the settings that are only for subjects."""
+    check_drawings(settings)
     if not settings.formula:
         ignore(settings, ["raw"], "the group level reads its tables only for a --formula")
     ignore(settings, _CHAINS, "the group's probabilities are exact, and need no chain")

@@ -164,6 +164,7 @@ SITUATIONS = [
 ]
 
 ELSEWHERE = {
+    ("report", "background"): "no page is drawn here: tests/pipeline/test_group_questions.py",
     ("submit", "dry_run"): "without it, jobs are sent: tests/study/test_submit.py",
     ("read_series", "motion_correction"): "for runs that lie apart: tests/test_keywords.py",
 }

@@ -74,7 +74,7 @@ def test_a_link_that_drops_during_ingest_costs_no_subject(site, study, tmp_path)
         site.add_worker(node)
     until(lambda: all(site.heard("Register worker", node) for node in ("node1", "node2")))
     batch = site.batch(study, out, "-w", work, "--in-flight", 1, "--no-report")
-    until(lambda: any(out.glob("sub-01/.*unfinished")))
+    until(lambda: any(out.glob("sub-01/.cvdask-scratch-*")))
     site.hosts.link("node2", "down")
     expected = cvdask.fit_bids(study, tmp_path / "here", report=False)
     until(lambda: site.heard("Remove worker", "node2"))
@@ -104,7 +104,7 @@ def test_a_worker_that_cannot_see_a_folder_is_named(site, study, tmp_path):
 def test_a_late_worker_that_cannot_see_the_study_is_named(site, study, tmp_path):
     until(lambda: "Scheduler at" in site.hosts.log("head"))
     batch = site.batch(study, tmp_path / "out", "--participant-label", "01")
-    until(lambda: any(tmp_path.glob("out/sub-01/.*unfinished")))
+    until(lambda: any(tmp_path.glob("out/sub-01/.cvdask-scratch-*")))
     site.add_worker("node1", blind_to=study)
     assert batch.wait(120) == 1
     assert f"can't see {study}/sub-01/func/" in site.hosts.log("login")

@@ -30,7 +30,7 @@ FIRST_SETTINGS = {"parcels": 4, "iterations": 100, "motion_correction": False}
 """What it was fitted with."""
 SECOND_BATCH = BATCH.with_name("batch-2.tar.xz")
 """The same of the second release, with kept series, regions, trials, the space Lab and a group."""
-DIAGNOSTICS = BATCH.with_name("diagnostics-1.tar.xz")
+DIAGNOSTICS = sorted(BATCH.parent.glob("diagnostics-*.tar.xz"))
 """The checks of the first sample's maps."""
 ECHOES = BATCH.with_name("echoes-2.tar.xz")
 """The series store of `simulate("multi-echo", shape=(8, 8), volumes=40, strength=5)`."""
@@ -54,8 +54,8 @@ def folder(request, tmp_path):
 
 
 def test_every_format_that_is_written_has_a_sample(tmp_path):
-    latest = {"series": ECHOES, "maps": DESIGN, "draws": SAMPLES[-1], "diagnostics": DIAGNOSTICS}
-    latest["reduction"] = REDUCTION
+    latest = {"series": ECHOES, "maps": DESIGN, "draws": SAMPLES[-1], "reduction": REDUCTION}
+    latest["diagnostics"] = DIAGNOSTICS[-1]
     stores = {k: zarr.open_group(unpack(v, tmp_path / k) / f"{k}.zarr") for k, v in latest.items()}
     assert {k: store.attrs["format_version"] for k, store in stores.items()} == FORMAT_VERSIONS
 
@@ -86,8 +86,9 @@ def test_a_stored_reduction_gives_the_maps_of_its_series(tmp_path):
     assert (np.abs(maps["z_score"] - fresh["z_score"]) > 0.05).sum(["x", "y", "z"]).max() <= 3
 
 
-def test_stored_diagnostics_are_drawn_with_no_series(tmp_path):
-    unpack(SAMPLES[0], unpack(DIAGNOSTICS, tmp_path))
+@pytest.mark.parametrize("sample", DIAGNOSTICS, ids=lambda sample: sample.name)
+def test_stored_diagnostics_are_drawn_with_no_series(tmp_path, sample):
+    unpack(SAMPLES[0], unpack(sample, tmp_path))
     shutil.rmtree(tmp_path / "series.zarr")
     assert "Framewise displacement" in cvdask.report(tmp_path).read_text()
 

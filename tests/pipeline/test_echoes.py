@@ -11,7 +11,7 @@ import zarr
 import cvdask
 from cvdask.preprocess.phase import correct_echoes, correct_slice
 from tests.study.studies import write_run
-from workflows.echoes_study import fit_echoes, head
+from workflows.subject.echoes_study import fit_echoes, head
 
 TIMES = [0.014, 0.031, 0.049, 0.067]
 

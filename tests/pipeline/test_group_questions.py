@@ -158,6 +158,14 @@ def test_a_real_face_study_lists_both_fusiform_areas_and_has_its_figures(real_da
         assert "%" not in figure.axes[-1].get_ylabel()
 
 
+def test_a_report_can_be_drawn_again_over_another_image():
+    cvdask.fit_group(effects(0, (LEFT, 2)), "out")
+    before = Path("out/report.html").read_text()
+    nib.save(nib.Nifti1Image(np.indices(SHAPE, "f4")[0] + 9, AFFINE), "ramp.nii")
+    after = cvdask.report("out", background="ramp.nii").read_text()
+    assert ('"anatomy"' in before, '"anatomy"' in after) == (False, True)
+
+
 def test_maps_of_unknown_space_get_no_coordinates_and_no_glass_brain():
     maps = cvdask.fit_group(effects(0, (LEFT, 2)))
     assert maps.cvdask.peaks()["mni_x"].isna().all()

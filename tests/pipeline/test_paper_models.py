@@ -10,7 +10,8 @@ import xarray as xr
 
 import cvdask
 from cvdask.cli import execute
-from workflows import paper_defaults, paper_panels, scoring
+from workflows import scoring
+from workflows.paper import paper_defaults, paper_panels
 
 PANEL = {"model": "cv-ssglmm", "prior_active": 0.47}
 

@@ -10,8 +10,8 @@ import pytest
 import xarray as xr
 
 import cvdask
-from workflows import polar_trials
 from workflows.scoring import fit_simulation, ingested, score
+from workflows.subject import polar_trials
 
 SEEDS = range(500, 504)
 

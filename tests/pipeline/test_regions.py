@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import cvdask
-from workflows.regions_study import coverage
+from workflows.subject.regions_study import coverage
 
 EVENTS = pd.DataFrame({"onset": [10, 40, 70], "duration": 10, "trial_type": ["a", "=b", "a"]})
 

@@ -34,7 +34,8 @@ def test_every_model_gets_the_six_parts_and_the_true_clusters(tmp_path, model):
     maps = run(tmp_path, model=model, orientation="LPS")
     assert re.findall(r'<section id="(\w+)"', (tmp_path / "report.html").read_text()) == PARTS
     assert f"{maps.active.values.sum()} voxels responded to “tap”." in said(tmp_path, "verdict")
-    assert re.search(f"the {model} model.*Wang et al.*Wang Z, Rowe DB", said(tmp_path, "methods"))
+    assert f"{model} model" in (methods := said(tmp_path, "methods"))
+    assert bool(re.search("Wang et al.*Wang Z, Rowe DB", methods)) == (model != "polar")
     table, uses_phase = table_of(tmp_path), model.startswith("cv-")
     assert table.voxels.sum() == maps.active.values.sum()
     truths = [(pages.RISE, "magnitude_up", 4), (pages.FALL, "magnitude_down", -4)]
@@ -62,7 +63,7 @@ def test_every_model_gets_the_six_parts_and_the_true_clusters(tmp_path, model):
 def test_a_clean_magnitude_series_passes_every_check(tmp_path):
     run(tmp_path, np.abs(series()))
     levels = {title: level for title, (level, _) in findings(tmp_path).items()}
-    assert levels == {"Timing": "pass", "Error rate": "pass"}
+    assert levels == {"Timing": "pass", "Error rate": "pass", "MNI space": "info"}
     assert "No check found anything suspicious." in said(tmp_path, "verdict")
     assert "this series has no phase" in said(tmp_path, "phase")
     tsnr = re.search(r"median temporal SNR is (\d+)", said(tmp_path, "quality"))[1]
@@ -286,7 +287,7 @@ def test_checks_are_stored_and_give_the_same_page_with_no_series(tmp_path):
 
     shutil.rmtree(tmp_path / "diagnostics.zarr")
     cvdask.report(tmp_path)
-    assert findings(tmp_path).keys() == {"Not checked", "Error rate"}
+    assert findings(tmp_path).keys() == {"Not checked", "Error rate", "MNI space"}
     assert table_of(tmp_path).voxels.tolist() == table.voxels.tolist()
 
 

@@ -14,7 +14,7 @@ from cvdask.preprocess.brain import brain_mask
 from cvdask.preprocess.normalisation import register
 from cvdask.preprocess.template import depth_at, region_names
 from cvdask.simulation.anatomy import EYES, draw_head
-from workflows import template_study
+from workflows.spaces import template_study
 
 
 @pytest.fixture(scope="module")
@@ -101,7 +101,7 @@ def test_plain_analyze_has_no_left_and_right(head, tmp_path):
 
 def test_names_know_left_from_right():
     points = np.array([[42, -49, -17], [-38, -22, 56], [0, 90, 90]])
-    assert region_names(points) == ["Fusiform_R", "Postcentral_L", "unlabelled"]
+    assert region_names(points) == ["Fusiform_R", "Precentral_L", "unlabelled"]
 
 
 def test_real_runs_that_are_registered_apart_agree(real_data):

@@ -61,7 +61,7 @@ def text_of(page, identity=None):
     source = re.sub(r"(?s)<(script|style|svg)\b.*?</\1>", "", page.read_text())
     if identity:
         source = re.search(rf'(?s)<(\w+) id="{identity}".*?>(.*?)</\1>', source)[2]
-    source = re.sub(r"</?(code|bdi)>", "", source)
+    source = re.sub(r'</?(code|bdi)>|<span class="alive">(.*?)</span>', r"\2", source)
     return " ".join(html.unescape(re.sub(r"<[^>]*>", " ", source)).split())
 
 

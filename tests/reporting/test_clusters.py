@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 from cvdask.diagnostics.clusters import find_clusters
-from cvdask.io.tables.writer import as_text
-from cvdask.reporting.table import write_table
+from cvdask.diagnostics.peaks import cluster_table
+from cvdask.io.tables.writer import as_text, write_rows
 from tests.reporting.pages import FORMULA, SCRIPT, mapped
 
 
@@ -86,7 +86,7 @@ def test_every_active_voxel_is_in_one_cluster_whatever_the_signs(seed):
 
 def written(path, names, percent, **options):
     maps = mapped(percent, conditions=names, **options)
-    write_table(path, names, [find_clusters(maps, k) for k in range(len(names))])
+    write_rows(path, cluster_table(maps, [find_clusters(maps, k) for k in range(len(names))]))
     with path.open(newline="", encoding="utf-8") as file:
         return list(csv.DictReader(file, delimiter="\t"))
 

@@ -7,7 +7,7 @@ import SimpleITK
 import xarray as xr
 
 import cvdask
-from workflows.group_study import AFFINE, PRIVATE, SHAPE, SHARED, write_study
+from workflows.group.group_study import AFFINE, PRIVATE, SHAPE, SHARED, write_study
 from workflows.scoring import classification
 
 QUICK = {"iterations": 100, "report": False}

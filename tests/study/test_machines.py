@@ -59,7 +59,7 @@ def test_the_next_batch_clears_up_after_a_killed_one(batch, tmp_path):
                 end(process)
     until(lambda: not any(map(running, family)))
     assert list(tmp_path.glob("tmp/*/key.pem"))
-    assert list(tmp_path.glob("out/sub-01/.*unfinished"))
+    assert list(tmp_path.glob("out/sub-01/.cvdask-scratch-*"))
     with batch("02", 100) as job:
         job.communicate()
     assert job.returncode == 0
@@ -69,7 +69,7 @@ def test_the_next_batch_clears_up_after_a_killed_one(batch, tmp_path):
 
 def test_ctrl_c_during_the_ingest_leaves_nothing(batch, tmp_path):
     with batch("01", 10**6) as job:
-        until(lambda: list(tmp_path.glob("out/sub-01/.*unfinished/*/*series.zarr")))
+        until(lambda: list(tmp_path.glob("out/sub-01/.cvdask-scratch-*/*/*series.zarr")))
         job.send_signal(signal.SIGINT)
         job.communicate()
     assert job.returncode == 1

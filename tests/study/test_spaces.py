@@ -11,8 +11,8 @@ from cvdask.cli import execute
 from cvdask.pipeline import steps
 from tests.study.studies import small_run, write_run, write_study
 from tests.study.test_validator import validate
-from workflows import fmriprep_study as study
-from workflows.spaces_study import WITH_SDCFLOWS, measure, misses, write_derivatives
+from workflows.spaces import fmriprep_study as study
+from workflows.spaces.spaces_study import WITH_SDCFLOWS, measure, misses, write_derivatives
 
 TEMPLATE = study.TEMPLATE
 SUBJECTS = [study.draw_subject(1), study.draw_subject(2)]

@@ -321,9 +321,11 @@ def test_after_any_changes_status_is_true_and_a_rerun_is_a_fresh_fit(folders, tm
     history, out = History(*folders, seed), folders[1]
     shutil.rmtree(out / "group")
     history.fit(out)
-    for step, change in enumerate(np.random.default_rng(0).permutation(CHANGES)[seed::2]):
+    own = np.random.default_rng(0).permutation(CHANGES)[seed::2]
+    for step, change in enumerate(np.array_split(own, len(own) // 2)):
         series = json.loads(next(out.glob("sub-01/*_maps.json")).read_text())["stages"]["ingest"]
-        getattr(history, change)()
+        for name in change:
+            getattr(history, name)()
         said, before = standing(out), times(out)
         with every_task_twice() if history.random.random() < 0.5 else nullcontext():
             cvdask.fit_bids(*folders, **history.settings)
@@ -333,7 +335,9 @@ def test_after_any_changes_status_is_true_and_a_rerun_is_a_fresh_fit(folders, tm
         assert set(standing(out).values()) == {"done"}, change
 
         rewritten = {owner(name, said) for name in after if after[name] != before.get(name)}
-        if not change.startswith("set_"):  # `status` can't know what will be asked for.
+        if not any(
+            name.startswith("set_") for name in change
+        ):  # `status` can't know what will be asked for.
             assert rewritten - {None} == {k for k, v in said.items() if v != "done"}, change
 
         now = json.loads(next(out.glob("sub-01/*_maps.json")).read_text())["stages"]["ingest"]

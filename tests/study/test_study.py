@@ -81,7 +81,7 @@ def test_the_derivative_holds_what_run_would_give(finished, tmp_path):
     active = nib.load(root / "out" / f"{RESULTS}_contrast-task_stat-active_statmap.nii.gz")
     assert (active.get_fdata() == truth["01"].active).mean() > 0.9
     assert not list((root / "out").rglob("*series.zarr")) + list(
-        (root / "out").rglob("*unfinished")
+        (root / "out").rglob(".cvdask-scratch-*")
     )
     assert [unit.entities for unit in finished_units(root / "out")] == [
         {"sub": label, "task": "tap"} for label in truth

@@ -278,7 +278,8 @@ def test_a_dry_run_prints_scripts_and_does_nothing(
     monkeypatch.setenv("PATH", "")
     assert execute([*words(study, tmp_path, system=system, mode=mode), "--dry-run"]) == 0
     printed = capsys.readouterr().out
-    assert printed.count("#!/bin/bash") == (2 if mode == "array" else 1)
+    arrays = 3 if system == "pbs" else 1  # There, an array holds no more subjects than may run.
+    assert printed.count("#!/bin/bash") == (1 + arrays if mode == "array" else 1)
     assert ("--seed 7" in printed) == (mode == "array")
     subprocess.run([bash, "-n"], input=printed, text=True, check=True)
     assert [path.name for path in tmp_path.iterdir()] == ["site.toml"]

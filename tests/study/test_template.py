@@ -20,7 +20,7 @@ from cvdask.study.group.fit import plan_groups
 from cvdask.study.status import study_status
 from tests.reporting import pages
 from tests.study.studies import small_run, write_run
-from workflows.anatomy_study import misses, write_study
+from workflows.spaces.anatomy_study import misses, write_study
 
 SPACE = "space-MNI152NLin2009aSym"
 BOX = Grid((80, 96, 80), nib.affines.from_matvec(2 * np.eye(3), (-80, -112, -70)))

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from workflows import designs_study as study
+from workflows.subject import designs_study as study
 
 
 @pytest.fixture

@@ -3,7 +3,7 @@
 import pytest
 
 import cvdask
-from workflows import echoes_study
+from workflows.subject import echoes_study
 
 SMALL = {"shape": (28, 28, 14)}
 

@@ -2,7 +2,9 @@
 
 import pytest
 
-from workflows import kernel_speed, paper_figures, paper_panels, paper_table2, paper_table3, scoring
+from workflows import scoring
+from workflows.benchmarks import kernel_speed
+from workflows.paper import paper_figures, paper_panels, paper_table2, paper_table3
 
 
 def test_table_2_puts_both_samplers_beside_each_published_row():

@@ -6,7 +6,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from workflows import polar_graded, polar_real, polar_study, real_series, scoring
+from workflows import scoring
+from workflows.subject import polar_graded, polar_real, polar_study, real_series
 
 
 @pytest.fixture

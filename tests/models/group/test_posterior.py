@@ -3,7 +3,7 @@ import pytest
 from scipy import ndimage
 
 import cvdask
-from workflows import group_designs, group_real
+from workflows.group import group_designs, group_real
 
 
 @pytest.mark.parametrize("kind", group_designs.DESIGNS)

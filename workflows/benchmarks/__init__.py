@@ -1,0 +1,1 @@
+"""Time and memory, each against a baseline in the same run."""

@@ -1,0 +1,1 @@
+"""How well a group is mapped, on simulated and on real maps."""

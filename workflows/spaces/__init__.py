@@ -1,0 +1,1 @@
+"""How far responses land from their place in a template."""

@@ -1,0 +1,1 @@
+"""How well one subject is mapped: power, false voxels, designs and corrections."""
