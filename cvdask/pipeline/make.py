@@ -4,6 +4,7 @@ A task may run twice, and a worker that was given up for dead may still be writi
 a stage writes in a new folder, and only the client, which holds the lock, moves files into place.
 """
 
+import os
 import pkgutil
 import uuid
 from collections.abc import Callable, Collection
@@ -172,6 +173,9 @@ def _attempt(name: str, ask: Ask, is_kept: bool, work: Work) -> Done:
     stage, old = stage_of(name), getattr(work.ledger.stages.get(name), "inputs", {})
     hashed = partial(fingerprints, old=old)
     inputs = work.tasks.map("fingerprint", hashed, [ask.inputs])[0] if ask.inputs else {}
+    for role, source in (ask.inputs or {}).items():
+        if role not in inputs and isinstance(source, Path) and os.access(source, os.R_OK):
+            raise InputError(f"A worker could not read {source}. Put it on a disk that all share.")
     needs = work.ledger.keys_of(stage.needs)
     record = Record(revision_of(name, ask.options), ask.options, inputs, needs)
     record.key = digest([record.revision, record.options, record.contents, needs])

@@ -335,9 +335,7 @@ def test_after_any_changes_status_is_true_and_a_rerun_is_a_fresh_fit(folders, tm
         assert set(standing(out).values()) == {"done"}, change
 
         rewritten = {owner(name, said) for name in after if after[name] != before.get(name)}
-        if not any(
-            name.startswith("set_") for name in change
-        ):  # `status` can't know what will be asked for.
+        if "set_" not in " ".join(change):  # `status` can't know what will be asked for.
             assert rewritten - {None} == {k for k, v in said.items() if v != "done"}, change
 
         now = json.loads(next(out.glob("sub-01/*_maps.json")).read_text())["stages"]["ingest"]
