@@ -70,12 +70,14 @@ def top_flips(group: Group, seed: int) -> dict[str, float]:
 
 
 def null_voxels(group: Group, kind: str, seed: int, **settings: Any) -> int:
-    """The active voxels under random "signs" or random group "labels"."""
+    """The active voxels under random "signs" or "labels", or in a test of "three groups"."""
     random, count = np.random.default_rng(seed), group.effects.shape[3]
     if kind == "signs":
         maps = cvdask.fit_group(group.image(signs=random.choice([-1, 1], count)), **settings)
     else:
-        table = pd.DataFrame({"group": random.permutation(np.resize(["a", "b"], count))})
+        levels = list("abc" if kind == "three groups" else "ab")
+        settings |= {"group_test": "any=a - b; b - c"} if "c" in levels else {}
+        table = pd.DataFrame({"group": random.permutation(np.resize(levels, count))})
         maps = cvdask.fit_group(group.image(), design=table, formula="group", **settings)
     return int(maps["active"][-1].sum())
 
@@ -111,7 +113,7 @@ def main() -> None:
         flips = mean_scores([top_flips(group, 1000 + seed) for seed in range(asked.splits)])
         rows.append({"set": name, "measure": "top flips"} | flips)
         rows.append({"set": name, "measure": "active voxels"} | draw(name, group))
-        for kind, fdr in product(("signs", "labels"), (None, 0.05)):
+        for kind, fdr in (*product(("signs", "labels"), (None, 0.05)), ("three groups", None)):
             seeds = range(1000, 1000 + asked.nulls)
             found = [n for seed in seeds if (n := null_voxels(group, kind, seed, fdr=fdr))]
             measure = f"of {asked.nulls} fits with random {kind}" + ", --fdr 0.05" * bool(fdr)
