@@ -1,5 +1,6 @@
 import logging
 import os
+import re
 from pathlib import Path
 
 import pytest
@@ -10,6 +11,24 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+
+THOROUGH = (
+    r"test_no_flag_is_ignored_in_silence\[(demo|run\(\)|fit_bids\(\)|fit_group\(\))",
+    r"test_after_any_changes_status_is_true.*\[0\]",
+    r"from_a_fresh_compile|from_fresh_kernels|those_of_the_plain_sampler",
+    r"test_a_proof_fails_when",
+    r"the_same_maps_on_any_cluster\[cv-ssglmm\]",
+    r"test_twelve_subjects_give|test_all_echoes_find_more",
+    r"(test_false_comfort|test_dashboard)\.py.*\[firefox",
+)
+"""Slow tests that repeat another from a second side. They run with `pytest -m thorough`."""
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if re.search("|".join(THOROUGH), item.nodeid):
+            item.add_marker("thorough")
 
 
 @pytest.fixture(autouse=True)

@@ -14,6 +14,7 @@ import pytest
 
 import cvdask
 from tests.browser import until
+from tests.compute.processes import hear_signals
 from tests.reporting import pages
 from tests.study.studies import QUICK, small_run, write_run, write_study
 
@@ -117,9 +118,10 @@ def test_the_advice_on_a_spike_counts_the_runs_that_are_left_out(page, tmp_path)
 
 @pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL])
 def test_a_batch_that_was_stopped_says_so(page, study, how):
-    slow = "cvdask.fit_bids(*sys.argv[1:], model='cv-ssglmm', iterations=2 * 10**4)"
+    slow = "cvdask.fit_bids(*sys.argv[1:], model='cv-ssglmm', iterations=3 * 10**5)"
     index = study[1] / "index.html"
-    with subprocess.Popen([sys.executable, "-c", f"import cvdask, sys; {slow}", *study]) as job:
+    words = [sys.executable, "-c", f"import cvdask, sys; {slow}", *study]
+    with subprocess.Popen(words, preexec_fn=hear_signals) as job:
         until(lambda: index.exists() and "a batch is running" in index.read_text())
         page.open(index)
         assert not page.text("#stopped")
