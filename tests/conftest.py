@@ -21,7 +21,7 @@ THOROUGH = (
     r"test_twelve_subjects_give|test_all_echoes_find_more",
     r"(test_false_comfort|test_dashboard)\.py.*\[firefox",
 )
-"""Slow tests that repeat another from a second side. They run with `pytest -m thorough`."""
+"""Slow tests that do not fit in the time of CI. They run with `pytest -m thorough`."""
 
 
 @pytest.hookimpl(tryfirst=True)
