@@ -19,6 +19,7 @@ THOROUGH = (
     r"test_a_proof_fails_when",
     r"the_same_maps_on_any_cluster\[cv-ssglmm\]",
     r"test_twelve_subjects_give|test_all_echoes_find_more",
+    r"test_submit\.py.*(wall_time|cancelled_workers_job)",
     r"(test_false_comfort|test_dashboard)\.py.*\[firefox",
 )
 """Slow tests that do not fit in the time of CI. They run with `pytest -m thorough`."""
