@@ -42,6 +42,8 @@ def parse_conjunctions(texts: Sequence[str], maps: Collection[str]) -> dict[str,
 
 def with_conjunctions(columns: Columns, names: list[str], wanted: dict[str, list[str]]) -> Columns:
     """(voxel, map) columns with one more map for each conjunction."""
+    if not wanted:
+        return columns
     added = [_conjoined(columns, list(map(names.index, members))) for members in wanted.values()]
     return {k: np.column_stack([v, *(each[k] for each in added)]) for k, v in columns.items()}
 

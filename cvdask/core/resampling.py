@@ -30,6 +30,15 @@ def resample_nearest(
     return resampled
 
 
+def box_around(points: Array, step: float, margin: int) -> Grid:
+    """A grid along the world's axes that holds (point, 3) `points`, and `margin` more voxels."""
+    low, high = points.min(axis=0) - margin * step, points.max(axis=0) + margin * step
+    x, y, z = map(int, (high - low) // step + 1)
+    affine = np.diag([step, step, step, 1.0])
+    affine[:3, 3] = low
+    return Grid((x, y, z), affine)
+
+
 def interpolate(values: Array, source: Grid, points: Array, fill: float | None = None) -> Array:
     """(x, y, z) `values` at world `points`, trilinearly. Outside they are `fill`, or the edge's."""
     from scipy.ndimage import map_coordinates

@@ -5,22 +5,24 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import nibabel as nib
 import numpy as np
 
 from cvdask.core.errors import InputError
 from cvdask.core.notes import Notes
 from cvdask.core.records import MNI_CODE, Array, Grid, Series
-from cvdask.core.resampling import invert, resample_nearest, world_points
+from cvdask.core.resampling import box_around, invert, resample_nearest, world_points
+from cvdask.core.settings import Settings
 from cvdask.core.text import listing
 from cvdask.io.bids.files import files_in, parse_name
 from cvdask.io.nifti.files import open_image
 from cvdask.io.nifti.grids import grid_of
 from cvdask.io.nifti.images import read_labels
+from cvdask.io.provenance import Input
 from cvdask.io.spaces.chain import TransformChain
 from cvdask.io.spaces.names import Space
 from cvdask.io.store.series import Contents
 from cvdask.io.tables.reader import read_table
+from cvdask.pipeline.stages import inputs_of
 from cvdask.preprocess.template import is_mni
 
 FindChain = Callable[[Series], TransformChain]
@@ -58,6 +60,12 @@ def named_space(source: Any) -> Space | None:
     """The space that a file's name gives, if any."""
     named = parse_name(Path(source).name)[0] if isinstance(source, str) else {}
     return next((Space.of(named, key) for key in ("space", "tpl") if key in named), None)
+
+
+def atlas_inputs(settings: Settings) -> dict[str, Input]:
+    """What a region table is made from: the atlas, and any table of its names."""
+    names = names_file(settings.regions)
+    return inputs_of(settings, ["regions"]) | ({"names": names} if names else {})
 
 
 def names_file(source: Any) -> Path | None:
@@ -116,12 +124,8 @@ def _places(
     if space is None:
         return None
     if find_chain is not None:
-        corners = world_points(Grid((2, 2, 2), own.affine @ np.diag([*own.shape, 1]))).reshape(
-            -1, 3
-        )
-        low, high = corners.min(axis=0) - 4 * _WARP_STEP, corners.max(axis=0) + 4 * _WARP_STEP
-        x, y, z = map(int, (high - low) // _WARP_STEP + 1)
-        coarse = Grid((x, y, z), nib.affines.from_matvec(_WARP_STEP * np.eye(3), low))
+        corners = world_points(Grid((2, 2, 2), own.affine @ np.diag([*own.shape, 1])))
+        coarse = box_around(corners.reshape(-1, 3), _WARP_STEP, margin=4)
         volume, mean = int(contents.design.valid.argmax()), contents.quality["mean"]
         sources = find_chain(contents.series).source_points(coarse, grid, volume, mean)
         return invert(sources, coarse, world_points(grid))

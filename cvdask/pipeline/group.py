@@ -31,10 +31,10 @@ from cvdask.io.scratch import scratch_folder
 from cvdask.io.tables.cells import column_key
 from cvdask.io.tables.participants import SUBJECT, Characteristics
 from cvdask.models.group import RANDOM_EFFECTS
-from cvdask.pipeline.atlas import names_file
+from cvdask.pipeline.atlas import atlas_inputs
 from cvdask.pipeline.attributes import versions
 from cvdask.pipeline.family_wise import checked_alpha, with_family_wise
-from cvdask.pipeline.stages import Ask, drawings, inputs_of
+from cvdask.pipeline.stages import Ask, drawings
 from cvdask.pipeline.subjects import Subjects, read_effects, smooth
 from cvdask.pipeline.work import Facts, Work
 from cvdask.preprocess.parcels import parcellate
@@ -86,9 +86,8 @@ def group_asks(load: Load, design: GroupDesign, settings: Settings) -> dict[str,
     asks = {"export": Ask()} | drawings(settings, "picture", "report")
     if settings.regions is None:
         return asks
-    inputs = inputs_of(settings, ["regions"])
-    inputs |= {"names": names} if (names := names_file(settings.regions)) else {}
-    return asks | {"regions": Ask({}, inputs, run=partial(_regions_stage, load, design))}
+    run = partial(_regions_stage, load, design)
+    return asks | {"regions": Ask({}, atlas_inputs(settings), run=run)}
 
 
 def _regions_stage(load: Load, design: GroupDesign, work: Work, out: ResultPaths) -> Facts:

@@ -17,10 +17,8 @@ from cvdask.io.nifti.writing import write_volumes
 from cvdask.io.store.series import open_store
 from cvdask.io.tables.writer import write_rows
 from cvdask.models.regression import project, regress
-from cvdask.pipeline.trials import design_of
+from cvdask.pipeline.trials import design_of, shares_of
 from cvdask.pipeline.work import Facts, Work
-
-_TASKS = 16
 
 
 def runs_stage(work: Work, out: ResultPaths) -> Facts:
@@ -40,11 +38,8 @@ def runs_stage(work: Work, out: ResultPaths) -> Facts:
     ).by_regressor()
     check_estimable(apart, notes)
     parcels, contents = Parcellation(store.contents.labels), store.contents
-    shares = np.array_split(np.arange(len(parcels)), min(_TASKS, len(parcels)))
     estimate = partial(_estimate, store.path, apart)
-    found = np.concatenate(
-        work.tasks.map("runs", estimate, [range(s[0], s[-1] + 1) for s in shares])
-    )
+    found = np.concatenate(work.tasks.map("runs", estimate, shares_of(parcels)))
     write = partial(write_volumes, voxels=parcels.voxels, grid=contents.series.grid)
     write(out.path(RUNS), 100 * found[:, 0], "change of the magnitude [percent]")
     if contents.series.has_phase:

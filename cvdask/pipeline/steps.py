@@ -28,7 +28,7 @@ from cvdask.io.publish import staged
 from cvdask.io.scratch import scratch_folder, work_folder
 from cvdask.io.store.maps import read_attributes
 from cvdask.io.store.series import Store, open_store
-from cvdask.pipeline.atlas import names_file
+from cvdask.pipeline.atlas import atlas_inputs
 from cvdask.pipeline.design import design_for
 from cvdask.pipeline.export import export_maps
 from cvdask.pipeline.fit import Choose, Fit, fit_stage, fit_store
@@ -115,10 +115,8 @@ def fit_asks(
         name: ask_for(name, settings, *reads, run=partial(run, choose), regressors=regressors)
         for name, run in (stages | {"fit": fit_stage}).items()
     }
-    if names := names_file(settings.regions):
-        asks["regions"] = replace(
-            asks["regions"], inputs={**(asks["regions"].inputs or {}), "names": names}
-        )
+    if "regions" in asks:
+        asks["regions"] = replace(asks["regions"], inputs=atlas_inputs(settings))
     return asks
 
 

@@ -41,11 +41,10 @@ def trials_stage(work: Work, layout: ResultPaths) -> Facts:
     design, settings = design_of(work.files, store)
     events, conditions = _events(design, store.path, notes), design.conditions
     parcels, has_phase = Parcellation(store.contents.labels), store.contents.series.has_phase
-    shares = np.array_split(np.arange(len(parcels)), min(_TASKS, len(parcels)))
     with scratch_folder(work.scratch) as folder:
         files = _decompose_all(design, events, folder, work.client, layout.entities)
         estimate = partial(_estimate, store.path, design, events, files)
-        calls = [partial(estimate, range(share[0], share[-1] + 1)) for share in shares]
+        calls = [partial(estimate, numbers) for numbers in shares_of(parcels)]
         found = np.concatenate(run_tasks(work.client, "trials", layout.entities, calls))
     if len(lost := np.flatnonzero(np.isnan(found[:, 0]).any(axis=0))):
         notes.warn(
@@ -66,6 +65,12 @@ def trials_stage(work: Work, layout: ResultPaths) -> Facts:
     }
     write_rows(layout.path(TRIALS_TABLE), pd.DataFrame(table), digits=12)
     return {"notes": notes}
+
+
+def shares_of(parcels: Parcellation) -> list[range]:
+    """The parcels of each task."""
+    shares = np.array_split(np.arange(len(parcels)), min(_TASKS, len(parcels)))
+    return [range(share[0], share[-1] + 1) for share in shares]
 
 
 def design_of(layout: ResultPaths, store: Store) -> tuple[Design, dict[str, Any]]:

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import ndimage
 
 from cvdask.core.records import Array, Grid
-from cvdask.core.resampling import interpolate, world_points
+from cvdask.core.resampling import box_around, interpolate, world_points
 from cvdask.numerics.itk import simple_itk
 from cvdask.preprocess.mask import bright_object
 from cvdask.preprocess.template import brain_litres, depth_at, template_image, tissues
@@ -96,7 +96,7 @@ def _register(head: "_Head", grid: Grid) -> Placement:
     )
     head.align(transform, brightness, share=0.2)
     for share in (0.2, 1):
-        if (match := head.match(head.places(transform))) < LEAST_MATCH / 2:
+        if head.match(head.places(transform)) < LEAST_MATCH / 2:
             break
         head.align(transform, head.remove_bias(head.places(transform)), share)
     matrix, places = _matrix(transform), head.places(transform)
@@ -120,9 +120,7 @@ class _Head:
     """The image on a grid along the world's axes, with the coil's bias removed as far as known."""
 
     def __init__(self, mean: Array, inside: Array, grid: Grid, solid: Array) -> None:
-        low, high = solid.min(axis=0) - 3 * _STEP, solid.max(axis=0) + 3 * _STEP
-        x, y, z = map(int, (high - low) // _STEP + 1)
-        self.grid = Grid((x, y, z), nib.affines.from_matvec(_STEP * np.eye(3), low))
+        self.grid = box_around(solid, _STEP, margin=3)
         self.points = world_points(self.grid)
         blur = np.sqrt(np.maximum(1.5 * _STEP**2 - grid.voxel_size**2, 0)) / 2.355
         smooth = ndimage.gaussian_filter(mean, blur / grid.voxel_size, mode="nearest")

@@ -55,12 +55,13 @@ def draw_brains(
             f"view={view!r} needs MNI space, and the maps have no place in it: {why}. "
             "Give view='slices'."
         )
-    peaks, (maps, grid) = peak_table(mapped, clusters), on_regular_grid(maps)
+    maps, grid = on_regular_grid(maps)
     target = grid if grid.space_code == MNI_CODE else mni_grid(Space("MNI", res="2"), grid)
     points = (
         world_points(grid) if target is grid else invert(mapped.mni, grid, world_points(target))
     )
     if view == "peaks":
+        peaks = peak_table(mapped, clusters)
         mask = resample_nearest(mapped.labels >= 0, grid, points)
         values, own = read_background(background, target, mask, None) or (mask, target)
         anatomy = nib.Nifti1Image(np.float32(values), own.affine)
