@@ -2,15 +2,19 @@
 
 import os
 import re
+import subprocess
+import sys
 import time
 
 import pytest
 
+from cvdask.compute.hpc import job_queue
 from cvdask.compute.hpc.config import ClusterConfig
 from cvdask.compute.hpc.job_queue import JobQueue, check_system
 from cvdask.core.errors import InputError, RunError
 from cvdask.core.settings import Settings
 from cvdask.study.submit import Submission
+from tests.compute.processes import until
 from tests.study.studies import write_study
 
 PBS_HEAD = "\nhead1:\nJob ID     Username Queue Jobname SessID NDS TSK Memory Time  S Time\n-----\n"
@@ -77,6 +81,31 @@ def test_a_controller_that_does_not_answer_has_not_ended_the_job(tmp_path, stand
         (tmp_path / "listing").unlink()
         time.sleep(1)
         assert queue.alive() == {job}
+
+
+def test_a_job_that_is_accepted_after_the_commands_death_is_cancelled(tmp_path, stand_in):
+    stand_in(*ANSWERS[0][1:3])
+    kill = "kill -9 $SUBMITTER; while [ ! -e dead ]; do sleep 0.05; done"
+    (tmp_path / "qsub").write_text(f"#!/bin/sh\n{kill}; sleep 0.3; cat submitted\n")
+    program = (
+        "import os, pathlib; from cvdask.compute.hpc.job_queue import ClusterConfig, JobQueue\n"
+        "os.environ['SUBMITTER'] = str(os.getpid())\n"
+        "with JobQueue(ClusterConfig.parse({'system': 'pbs'}, ''), pathlib.Path()) as queue:\n"
+        "    queue.submit('')"
+    )
+    assert subprocess.run([sys.executable, "-c", program], cwd=tmp_path).returncode == -9
+    (tmp_path / "dead").touch()
+    until(lambda: (tmp_path / "listing").read_text() == "", 30)
+    assert (tmp_path / "cancelled").read_text() == "41\n"
+
+
+def test_a_submission_that_hangs_is_given_up(tmp_path, stand_in, monkeypatch):
+    stand_in("", "")
+    (tmp_path / "qsub").write_text("#!/bin/sh\nsleep 600\n")
+    monkeypatch.setattr(job_queue, "_ANSWER_SECONDS", 0.5)
+    queue = JobQueue(ClusterConfig.parse({"system": "pbs"}, "site.toml"), tmp_path)
+    with pytest.raises(InputError, match="no answer"), queue:
+        queue.submit("")
 
 
 def test_a_refusal_is_passed_on(tmp_path, stand_in):

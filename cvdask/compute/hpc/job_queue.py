@@ -4,7 +4,9 @@ import getpass
 import os
 import re
 import shutil
+import signal
 import subprocess
+import sys
 import time
 from collections.abc import Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -12,6 +14,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Self
 
+from cvdask.compute.hpc import watchdog
 from cvdask.compute.hpc.config import ClusterConfig
 from cvdask.compute.hpc.job_scripts import SYSTEMS, shell
 from cvdask.core.errors import InputError, RunError
@@ -65,23 +68,23 @@ class JobQueue:
         self.site, self.logs = site, logs
         self._system = SYSTEMS[site.system]
         self._jobs: dict[str, list[str]] = {}
-        self._submitted: dict[str, tuple[str, str | None]] = {}
-        """Each job's id and cluster, by its name: ids are unique only within a cluster."""
-        self._folders: list[str] = []
+        self._submitted: dict[str, watchdog.Job] = {}
+        """By the job's name."""
         self._born = self._listed = self._served = time.monotonic()
         self._warn_after: float = _FIRST_WARNING_SECONDS
 
     def __enter__(self) -> Self:
-        # The watchdog runs the last line of its input at EOF, so even if this process is killed.
-        script = 'while IFS= read -r line; do last=$line; done; eval "$last"'
+        rules = [self._system.submitted, self._system.job.cancel_command]
         self._watchdog = subprocess.Popen(
-            ["/bin/sh", "-c", script],
+            [sys.executable, "-I", "-S", watchdog.__file__, *rules],
             env=_environment(),
             stdin=subprocess.PIPE,
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,
             start_new_session=True,
         )
+        assert self._watchdog.stdin is not None
+        self._to_watchdog = self._watchdog.stdin.fileno()
         # No signal interrupts this thread between a submission and the note of its id.
         self._submitter = ThreadPoolExecutor(1)
         return self
@@ -94,12 +97,12 @@ class JobQueue:
             time.sleep(0.5)
             self._list()
         if self._jobs:
-            log.warning("Jobs are still listed. If they stay: %s", self._cancelling(self._jobs))
+            lines = "; ".join(map(shell, self._cancelling(self._jobs)))
+            log.warning("Jobs are still listed. If they stay: %s", lines)
 
     def remove_at_end(self, folder: Path) -> None:
         """Have a folder removed when the jobs are cancelled."""
-        self._folders.append(str(folder.absolute()))
-        self._tell_watchdog()
+        os.write(self._to_watchdog, watchdog.removal(folder.absolute()))
 
     def submit(self, script: str) -> str:
         """Queue a script, and give the job's name: its id, and any cluster that it went to."""
@@ -107,44 +110,27 @@ class JobQueue:
 
     def _submit(self, script: str) -> str:
         command = self._system.job.submit_command
-        answer = self._call([command], script)
-        match = re.search(self._system.submitted, answer.stdout, re.MULTILINE)
-        if not match:
+        line = watchdog.submitting(command, self._to_watchdog)
+        answer = self._call(line, script, (self._to_watchdog,))
+        found = watchdog.job_in(answer.stdout, self._system.submitted)
+        if not found:
             said = " ".join((answer.stderr + answer.stdout).split())
             raise (TooManyJobsError if _TOO_MANY.search(said) else InputError)(
                 f"{command} refused the job ({said:.400}). Correct the [cluster] table; "
                 "--dry-run prints the script."
             )
-        cluster = match.groupdict().get("cluster")
-        job = f"{match[1]} on {cluster}" if cluster else match[1]
-        self._submitted[job] = (match[1], cluster)
-        self._tell_watchdog()
+        job = " on ".join(filter(None, found))
+        self._submitted[job] = found
         self._jobs[job] = [f"{job} submitted"]
         return job
 
-    def _tell_watchdog(self) -> None:
-        removals = [shell(["rm", "-rf", "--", folder]) for folder in self._folders]
-        line = "; ".join(filter(None, [self._cancelling(self._submitted), *removals]))
-        assert self._watchdog.stdin is not None
-        self._watchdog.stdin.write(os.fsencode(f"{line}\n"))
-        self._watchdog.stdin.flush()
-
-    def _by_cluster(self, jobs: Iterable[str]) -> dict[tuple[str, ...], dict[str, str]]:
-        """For each cluster: the options that address it, and its jobs' names by their ids."""
-        clusters: dict[tuple[str, ...], dict[str, str]] = {}
-        for job in jobs:
-            number, cluster = self._submitted[job]
-            clusters.setdefault((f"--clusters={cluster}",) if cluster else (), {})[number] = job
-        return clusters
-
-    def _cancelling(self, jobs: Iterable[str]) -> str:
-        """The shell line that cancels these jobs."""
-        cancel, clusters = self._system.job.cancel_command, self._by_cluster(jobs)
-        return "; ".join(shell([cancel, *options, *ids]) for options, ids in clusters.items())
+    def _cancelling(self, jobs: Iterable[str]) -> list[list[str]]:
+        found = [self._submitted[job] for job in jobs]
+        return watchdog.cancelling(self._system.job.cancel_command, found)
 
     def cancel(self, job: str) -> None:
         """End a job, if it has not ended."""
-        self._call(["/bin/sh", "-c", self._cancelling([job])])
+        self._call(self._cancelling([job])[0])
 
     def alive(self) -> set[str]:
         """The jobs that wait or run. The longer a study takes, the less often the site is asked."""
@@ -189,7 +175,9 @@ class JobQueue:
     def _list(self) -> None:
         listing = [word.format(user=getpass.getuser()) for word in self._system.listing]
         listed: dict[str, list[str]] = {}
-        for options, jobs in self._by_cluster(self._jobs).items():
+        names = {self._submitted[job]: job for job in self._jobs}
+        for options, own in watchdog.by_cluster(names).items():
+            jobs = {job[0]: names[job] for job in own}
             answer = self._call([*listing, *options])
             if answer.returncode and "No unfinished job" not in answer.stderr:
                 # A controller that does not answer has not lost the jobs.
@@ -200,17 +188,25 @@ class JobQueue:
                     listed.setdefault(jobs[match[1]], []).append(" ".join(line.split()))
         self._jobs, self._listed = listed, time.monotonic()
 
-    def _call(self, command: Sequence[str], text: str = "") -> subprocess.CompletedProcess[str]:
-        try:
-            return subprocess.run(
-                command,
-                input=text,
-                capture_output=True,
-                errors="surrogateescape",
-                cwd=self.logs,
-                env=_environment(text),
-                timeout=_ANSWER_SECONDS,
-                start_new_session=True,
-            )
-        except subprocess.TimeoutExpired:
-            return subprocess.CompletedProcess(command, 1, "", f"no answer in {_ANSWER_SECONDS} s")
+    def _call(
+        self, command: Sequence[str], text: str = "", kept_open: Sequence[int] = ()
+    ) -> subprocess.CompletedProcess[str]:
+        with subprocess.Popen(
+            command,
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+            errors="surrogateescape",
+            cwd=self.logs,
+            env=_environment(text),
+            start_new_session=True,
+            pass_fds=kept_open,
+        ) as process:
+            try:
+                said = process.communicate(text, _ANSWER_SECONDS)
+            except subprocess.TimeoutExpired:
+                said = "", f"no answer in {_ANSWER_SECONDS} s"
+            finally:
+                if process.poll() is None:  # With its children, which would hold the watchdog up.
+                    os.killpg(process.pid, signal.SIGKILL)
+        return subprocess.CompletedProcess(command, process.returncode, *said)
