@@ -13,6 +13,7 @@ _BYTES_AT_ONCE = 256 << 20
 _EXPECTED_WARNINGS = (
     "Sending large graph",  # Maps travel in the graph: scattered data is lost with its worker.
     "Consolidated metadata",  # xarray asks for it, and Zarr remarks that it is an extension.
+    "(?i).*(empty mask|given float value must not exceed)",  # nilearn, if nothing is active.
 )
 
 Item = TypeVar("Item")

@@ -35,7 +35,7 @@ from cvdask.pipeline.make import make
 from cvdask.pipeline.own_maps import OwnMaps
 from cvdask.pipeline.stages import afresh, check_drawings
 from cvdask.pipeline.steps import command_job, connect
-from cvdask.pipeline.subjects import Subjects, save_aside
+from cvdask.pipeline.subjects import Subjects, save_aside, well_covered
 from cvdask.pipeline.work import Facts, Work
 from cvdask.preprocess.template import is_named_mni
 
@@ -211,7 +211,7 @@ def _store(
                 )
             covered += present
             files.append(save_aside(values, folder))
-    inside = covered >= (max(2, len(files) / 2) if mask is None else 2)
+    inside = well_covered(covered, len(files)) if mask is None else covered >= 2
     inside = _within(inside, mask, effects.grid, notes)
     if not inside.any():
         within = " of --mask" * (mask is not None)

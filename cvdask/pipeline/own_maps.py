@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
-import numpy as np
 import xarray as xr
 
 from cvdask.core.errors import InputError
@@ -19,6 +18,7 @@ from cvdask.io.spaces.chain import TransformChain
 from cvdask.io.spaces.names import Space
 from cvdask.io.spaces.targets import mni_grid
 from cvdask.io.store.maps import read_maps
+from cvdask.pipeline.pooling import check_agreement, meaning, pooled
 from cvdask.pipeline.resample import RegisteredChain, resampling_attributes
 from cvdask.pipeline.subjects import Subjects, align_subject, shared_conditions
 
@@ -67,18 +67,16 @@ class OwnMaps:
 
     def load(self, rows: Sequence[int], folder: Path, notes: Notes) -> tuple[Subjects, list[str]]:
         """These subjects on the group's grid, and the conditions that they share."""
-        aligned = [align_subject(self.maps[row], self.grid, self.chain, folder) for row in rows]
-        files, conditions = [file for file, _ in aligned], [names for _, names in aligned]
-        total, covered = np.zeros((2, *self.grid.shape))
-        for file in files:
-            mean = np.load(file, mmap_mode="r")[..., 0]
-            total, covered = (
-                total + np.nan_to_num(mean / np.nanmean(mean)),
-                covered + np.isfinite(mean),
-            )
-        mask = covered >= max(2, len(rows) / 2)
-        shared = shared_conditions([self.names[row] for row in rows], conditions, notes)
-        return Subjects(files, conditions, self.grid, mask, total / len(rows)), shared
+        chosen, names = [self.maps[row] for row in rows], [self.names[row] for row in rows]
+        meanings = {
+            name: meaning(maps.attrs)
+            for name, maps in zip(names, chosen, strict=True)
+            if "settings" in maps.attrs
+        }
+        check_agreement(meanings, "Fit all subjects with one value, or leave some out.", notes)
+        aligned = [align_subject(maps, self.grid, self.chain, folder) for maps in chosen]
+        subjects = pooled(aligned, names, self.grid, notes)
+        return subjects, shared_conditions(names, subjects.conditions, notes)
 
 
 def _opened(source: Any) -> xr.Dataset:

@@ -39,6 +39,11 @@ class Subjects:
     """The image that the maps are shown on."""
 
 
+def well_covered(covered: Array, count: int) -> Array:
+    """A group's default mask, from how many of `count` maps have each voxel: half, and two."""
+    return covered >= max(2, count / 2)
+
+
 def align_subject(
     source: Any, grid: Grid, chain: TransformChain, folder: Path
 ) -> tuple[Path, list[str]]:

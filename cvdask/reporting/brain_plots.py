@@ -1,6 +1,5 @@
 """Figures of maps in MNI space, by nilearn: slices through the peaks, a glass brain, the cortex."""
 
-import warnings
 from typing import Any
 
 import nibabel as nib
@@ -18,6 +17,7 @@ from cvdask.core.words import count, number
 from cvdask.diagnostics.peaks import clusters_in, peak_table
 from cvdask.io.spaces.names import Space
 from cvdask.io.spaces.targets import mni_grid
+from cvdask.io.threads import without_expected_warnings
 from cvdask.reporting import colours
 from cvdask.reporting.background import read_background
 from cvdask.reporting.picture import LABELS, colour_scale, scale_label, shown_values
@@ -85,8 +85,7 @@ def draw_brains(
         }
         box = rows[at].get_position(figure)
         place = (0.005, box.y0 + 0.01 * box.height, 0.885, 0.87 * box.height)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "(?i).*(empty mask|threshold)")  # Nothing is active.
+        with without_expected_warnings():
             if view == "peaks":
                 cuts = _cuts(peaks[peaks["condition"] == name], axis or "z", slices)
                 _slices(figure.add_axes(place), image, anatomy, axis or "z", cuts, style)

@@ -139,7 +139,7 @@ def test_a_real_face_study_lists_both_fusiform_areas_and_has_its_figures(real_da
     peaks = pd.read_csv("out/peaks.tsv", sep="\t")
     places = peaks[["mni_x", "mni_y", "mni_z"]]
     for name, place in {"Fusiform_R": (42, -49, -17), "Fusiform_L": (-42, -58, -23)}.items():
-        assert np.linalg.norm(places[peaks["region"] == name] - place, axis=1).min() <= 10
+        assert np.linalg.norm(places[peaks["region"] == name] - np.array(place), axis=1).min() <= 10
     stem = "out/cvdask_contrast-mean_stat-{}_statmap.{}"
     sidecar = json.loads(Path(stem.format("thresholdedeffect", "json")).read_text())
     expected = {"NumberOfSubjects": 16, "DegreesOfFreedom": 15, "Units": "effect units"}

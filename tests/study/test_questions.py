@@ -64,6 +64,17 @@ def test_a_conjunction_of_a_subject_and_of_its_group(tmp_path):
         fit(tmp_path, level="group", assume_aligned=True, conjunction="both=a; c")
 
 
+def test_datasets_that_a_batch_would_not_pool_are_refused(tmp_path):
+    write(tmp_path, "sub-1_task-x", (LEFT, 2 * response("a")))
+    (maps,) = fit(tmp_path)
+    other = maps.assign_attrs(settings=maps.settings.replace('"spm"', '"glover"'))
+    with pytest.raises(cvdask.InputError, match=r"spm for .*; glover for subject 3"):
+        cvdask.fit_group([maps, maps, other])
+    dark = maps.assign(mean_image=maps["mean_image"].where(maps[maps["mean_image"].dims[0]] < 5, 0))
+    with pytest.raises(cvdask.InputError, match="subject 3 overlaps the others"):
+        cvdask.fit_group([maps, maps, dark])
+
+
 def test_two_tasks_are_compared_within_subjects(tmp_path):
     for n in range(8):
         own = (1 + n / 2) * response("a")

@@ -5,11 +5,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-import numpy as np
-
 from cvdask.core.errors import InputError
 from cvdask.core.notes import Note, Notes
-from cvdask.core.records import MNI_CODE, Array, Grid
+from cvdask.core.records import MNI_CODE, Grid
 from cvdask.core.settings import Settings
 from cvdask.core.text import listing
 from cvdask.core.unused import ignore
@@ -22,8 +20,6 @@ from cvdask.pipeline.resample import (
 )
 from cvdask.preprocess.template import is_mni
 from cvdask.study.spaces import Derivatives, Source
-
-_LEAST_OVERLAP, _GOOD_OVERLAP = 0.75, 0.85
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,36 +150,3 @@ def _find_chains(
         more = f" Likewise for {listing([name for name, _ in others])}." if others else ""
         notes.warn(code, note.text + more)
     return chains, grid
-
-
-def check_overlap(files: Sequence[Path], names: Sequence[str], notes: Notes) -> tuple[Array, Array]:
-    """Compare each mean image with the others'. Returns their mean, and the subjects a voxel."""
-    total, covered = np.zeros((2, *_silhouette(files[0]).shape))
-    for file in files:
-        image = _silhouette(file)
-        total += np.nan_to_num(image)
-        covered += np.isfinite(image)
-    overlaps = []
-    for file in files:
-        own = np.nan_to_num(_silhouette(file))
-        others = (total - own) / (len(files) - 1)
-        overlaps.append(2 * np.minimum(own, others).sum() / max(own.sum() + others.sum(), 1e-30))
-    worst = int(np.argmin(overlaps))
-    finding = f"The mean image of {names[worst]} overlaps the others' by {overlaps[worst]:.2f}"
-    if overlaps[worst] < _LEAST_OVERLAP:
-        raise InputError(
-            f"{finding}, where {_LEAST_OVERLAP} is the least for aligned heads. Mend its "
-            "alignment, or leave it out with --participant-label."
-        )
-    if overlaps[worst] < _GOOD_OVERLAP:
-        notes.warn("poor-overlap", f"{finding}. Check its alignment.")
-    else:
-        notes.say("overlap", f"The mean images overlap by {overlaps[worst]:.2f} or more.")
-    return total / len(files), covered
-
-
-def _silhouette(file: Path) -> Array:
-    """The mean image over its typical brightness, capped, so that gain and coil hardly matter."""
-    mean = np.abs(np.load(file, mmap_mode="r")[..., 0])
-    values = mean[np.isfinite(mean)]
-    return np.minimum(mean / max(np.median(values[values >= 0.5 * values.mean()]), 1e-30), 1)

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from cvdask.compute.tasks import run_tasks
+from cvdask.core.catalogue import CATALOGUE
 from cvdask.core.errors import InputError
 from cvdask.core.notes import Notes
 from cvdask.core.paths import ResultPaths
@@ -23,13 +24,13 @@ from cvdask.io.store.maps import read_attributes, write_dataset
 from cvdask.pipeline.group import group_asks, group_maps
 from cvdask.pipeline.make import read_ledger, refuse_results
 from cvdask.pipeline.outdated import Job, outdated
+from cvdask.pipeline.pooling import check_agreement, meaning, pooled
 from cvdask.pipeline.stages import ask_for
 from cvdask.pipeline.subjects import UNUSED, Subjects, align_subject, shared_conditions
 from cvdask.pipeline.work import Facts, Work, tell_nobody
 from cvdask.study.derivative import GROUP
 from cvdask.study.fit_inputs import selection
-from cvdask.study.group.agreement import check_agreement
-from cvdask.study.group.alignment import Alignment, check_overlap, plan_alignment
+from cvdask.study.group.alignment import Alignment, plan_alignment
 from cvdask.study.group.cohorts import find_cohorts, selected, shared_entities
 from cvdask.study.group.design import Analysis, plan_analyses
 from cvdask.study.group.subject_checks import note_subject_checks
@@ -71,11 +72,28 @@ def plan_groups(out_dir: Path, settings: Settings) -> list[GroupPlan]:
     """One for each analysis of results that two or more subjects share. It writes nothing."""
     plans = plans_of(out_dir, study_status(out_dir), settings)
     for plan in plans:
-        check_agreement(plan.analysis.units, plan.analysis.notes)
+        check_agreement(
+            {unit.name: _meaning(unit) for unit in plan.analysis.units},
+            "Run the participant level for all subjects with one value, or leave some out with "
+            "--exclude.",
+            plan.analysis.notes,
+        )
         if not settings.overwrite:
             refuse_left_results(out_dir, plan.layout)
             _refuse_other_subjects(plan, settings)
     return plans
+
+
+def _meaning(unit: Status) -> dict[str, Any]:
+    """The maps' settings, which `cvdask fit` may have changed, and the files that were chosen."""
+    attributes = read_attributes(unit.layout.maps)
+    request, own = unit.ledger.request, unit.ledger.stages["ingest"].inputs
+    every_echo = "all" if CATALOGUE[attributes["model"]].echoes else "the default"
+    found = {"--echo": request.get("echo", every_echo), "--desc": request.get("desc")}
+    found |= meaning(attributes)
+    if "--hrf" in own:
+        found["--hrf"] = f"the table with the hash {own['--hrf']['content'][:8]}"
+    return found
 
 
 def plans_of(
@@ -160,14 +178,12 @@ def _load(plan: GroupPlan, scratch: Path, client: Any) -> tuple[Subjects, list[s
         for unit, chain in zip(units, alignment.chains, strict=True)
     ]
     aligned, who = run_tasks(client, "align", "group", calls), [unit.name for unit in units]
-    files, conditions = [file for file, _ in aligned], [names for _, names in aligned]
+    conditions = [names for _, names in aligned]
     if len({unit.entities.get("task") for unit in units}) > 1:
         conditions = _across_tasks(units, conditions, notes)
     note_subject_checks(units, notes)
     names = shared_conditions(who, conditions, notes)
-    mean, covered = check_overlap(files, who, notes)
-    mask = covered >= max(2, len(units) / 2)
-    return Subjects(files, conditions, alignment.grid, mask, mean), names
+    return replace(pooled(aligned, who, alignment.grid, notes), conditions=conditions), names
 
 
 def _across_tasks(
