@@ -3,6 +3,7 @@
 import re
 import uuid
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import dask
@@ -40,10 +41,14 @@ def callers_client() -> Client | None:
 
 
 class Executor:
-    """One way to run delayed tasks, with a client or without."""
+    """One way to run delayed tasks, with a client or without.
 
-    def __init__(self, client: Client | None) -> None:
+    A worker that is free takes a task of the highest `priority`.
+    """
+
+    def __init__(self, client: Client | None, priority: int = 0) -> None:
         self._client = client
+        self._options: dict[str, Any] = {"optimize_graph": False, "priority": priority}
 
     def workers(self) -> int:
         """How many tasks the cluster can run at once just now; 0 without one."""
@@ -53,8 +58,15 @@ class Executor:
         """Start the tasks, and keep their results for later tasks to use."""
         if self._client is not None:
             with without_expected_warnings():
-                return self._client.persist(list(tasks), optimize_graph=False)
+                return self._client.persist(list(tasks), **self._options)
         return self._here(dask.persist, tasks)
+
+    def start(self, tasks: Sequence[Delayed]) -> Callable[[], list[Any]]:
+        """Begin the tasks, and give the function that waits for their results."""
+        if self._client is None:
+            results = self.compute(tasks)
+            return lambda: results
+        return partial(self.compute, self.persist(tasks))
 
     def compute(
         self, tasks: Sequence[Delayed], finished: Callable[[int], None] = lambda index: None
@@ -66,7 +78,7 @@ class Executor:
                 finished(index)
             return results
         with without_expected_warnings():
-            futures = self._client.compute(list(tasks), optimize_graph=False)
+            futures = self._client.compute(list(tasks), **self._options)
         position = {future: index for index, future in enumerate(futures)}
         results = [None] * len(futures)
         try:

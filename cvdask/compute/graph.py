@@ -73,14 +73,7 @@ class FitGraph:
         self, options: SamplerOptions, traced: Sequence[int] = (), progress: Progress | None = None
     ) -> Posterior:
         """Sample every parcel. Rows, `traced` among them, are those of `Parcellation.voxels`."""
-        parcels = self._job.parcels
-        groups = self._pools() if self._model.pooled else self._groups
-        source = np.searchsorted([g.stop for g in self._groups], np.arange(len(parcels)), "right")
-        tasks = []
-        for key, numbers in zip(self._keys("posterior", len(groups)), groups, strict=True):
-            needed = [self._statistics[i] for i in np.unique(source[numbers])]
-            share = _Opaque(_Share(numbers, traced, options))
-            tasks.append(_task(_sample, key, self._planned, share, *needed))
+        parcels, (groups, tasks) = self._job.parcels, self._sampling(options, traced)
         done = 0
 
         def finished(index: int) -> None:
@@ -92,6 +85,24 @@ class FitGraph:
         if progress:
             progress(0, len(parcels))
         return _join(self._executor.compute(tasks, finished))
+
+    def start_posterior(self, options: SamplerOptions) -> Callable[[], Posterior]:
+        """Begin `posterior`, and give the function that waits for it."""
+        parts = self._executor.start(self._sampling(options, ())[1])
+        return lambda: _join(parts())
+
+    def _sampling(
+        self, options: SamplerOptions, traced: Sequence[int]
+    ) -> tuple[list[range], list[Delayed]]:
+        parcels = self._job.parcels
+        groups = self._pools() if self._model.pooled else self._groups
+        source = np.searchsorted([g.stop for g in self._groups], np.arange(len(parcels)), "right")
+        tasks = []
+        for key, numbers in zip(self._keys("posterior", len(groups)), groups, strict=True):
+            needed = [self._statistics[i] for i in np.unique(source[numbers])]
+            share = _Opaque(_Share(numbers, traced, options))
+            tasks.append(_task(_sample, key, self._planned, share, *needed))
+        return groups, tasks
 
     def resample(self, contrasts: Sequence[int], count: int) -> list[tuple[Array, Array]]:
         """Resample these contrasts `count` times, each task in its own parcels.

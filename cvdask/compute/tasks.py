@@ -46,6 +46,15 @@ class Tasks:
         with one_blas_thread():
             return in_threads(function, items, threads, size)
 
+    def start(
+        self, step: str, function: Callable[[Item], Result], item: Item
+    ) -> Callable[[], Result]:
+        """`map` of one item, which a cluster works on while the caller goes on."""
+        if self.client is None:
+            (result,) = self.map(step, function, [item])
+            return lambda: result
+        return start_task(self.client, step, self.label, partial(_on_one_core, function, item))
+
 
 def worth_a_task(items: Sequence[Item], sizes: Sequence[int]) -> list[list[Item]]:
     """The items in order, in groups of up to `TASK_BYTES`. A larger item is a group by itself."""
@@ -75,14 +84,11 @@ def run_tasks(client: Any, step: str, label: str, calls: Sequence[Callable[[], A
 
 
 def start_task(
-    client: Any, step: str, label: str, call: Callable[[], Result]
+    client: Any, step: str, label: str, call: Callable[[], Result], priority: int = 0
 ) -> Callable[[], Result]:
     """Begin a call, and give the function that waits for its result. No client means it is done."""
-    if client is None:
-        (result,) = run_tasks(None, step, label, [call])
-        return lambda: result
-    begun = Executor(client).persist(_delayed(step, label, [call]))
-    return lambda: Executor(client).compute(begun)[0]
+    results = Executor(client, priority).start(_delayed(step, label, [call]))
+    return lambda: results()[0]
 
 
 def _delayed(step: str, label: str, calls: Sequence[Callable[[], Any]]) -> list[Delayed]:

@@ -3,29 +3,28 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from cvdask.compute.tasks import run_tasks
 from cvdask.core.catalogue import CATALOGUE
-from cvdask.core.conjunctions import split_conjunction, with_conjunctions
 from cvdask.core.notes import Notes, stored_notes
 from cvdask.core.parcellation import Parcellation
 from cvdask.core.paths import ResultPaths
-from cvdask.core.records import NOISE, Array, Columns, Design
+from cvdask.core.records import Array, Columns
 from cvdask.core.settings import names_of
 from cvdask.core.text import listing
 from cvdask.diagnostics.mapped import SubjectMaps, maps_in_mask
-from cvdask.diagnostics.results import Diagnostics, Finding, NoiseCheck, NullCheck, TimingCheck
+from cvdask.diagnostics.results import Diagnostics, Finding, NullCheck
 from cvdask.diagnostics.store import read_diagnostics, write_diagnostics
-from cvdask.diagnostics.subsets import parcels_near, restricted
+from cvdask.diagnostics.subsets import parcels_near
 from cvdask.diagnostics.summary import quality_of, summarise, warnings_of
 from cvdask.io.store.maps import read_fitted_design
-from cvdask.io.store.series import Store, open_store
+from cvdask.io.store.series import open_store
 from cvdask.pipeline.attributes import model_settings
-from cvdask.pipeline.fit import Fit, Fitter
+from cvdask.pipeline.fit import Fit
+from cvdask.pipeline.refits import Refits
 from cvdask.pipeline.work import Facts, Work
 
 LARGE_MASK = 40_000
@@ -59,21 +58,22 @@ def _subject(fitted: Fit, layout: ResultPaths) -> SubjectMaps:
 
 def _check(work: Work, fitted: Fit, subject: SubjectMaps) -> partial[Diagnostics]:
     """Run the checks that fit the series again. Gives the call that finishes the diagnostics."""
-    store, client, label = open_store(work.files.series), work.client, subject.label
-    parcels, plain = subject.parcels, fitted.voxel_design.with_noise_regressors({})
-    alone = _magnitude_fitter(store, fitted, parcels, subject.columns, client, label)
-    # Noise regressors would hide a mistimed response, and a spike.
-    tasks: list[Any] = [
-        partial(_timing, store.path, subject.design.with_noise_regressors({})),
-        partial(_noise, store.path, plain, subject.is_complex),
-    ]
-    timing, noise = run_tasks(client, "check", label, tasks)
+    parcels, in_part = subject.parcels, _in_part(fitted, subject.parcels)
+    refits = work.begun.pop("diagnose", None) or Refits(
+        open_store(work.files.series),
+        fitted.design,
+        fitted.voxel_design,
+        model_settings(fitted.maps),
+        work.client,
+        subject.label,
+        _with_signs(parcels, subject.columns) if in_part else None,
+    )
     known = {
-        "timing": timing,
-        "noise": noise,
+        "active_alone": refits.active_alone(parcels, list(fitted.design.contrasts)),
+        "timing": refits.timing(),
+        "noise": refits.noise(),
         "null_check": _null_check(fitted, len(parcels.voxels)),
-        "in_part": _in_part(fitted, parcels),
-        "active_alone": _active_alone(alone, fitted, parcels) if subject.is_complex else None,
+        "in_part": in_part,
     }
     return partial(_finish, work.files, known)
 
@@ -90,55 +90,14 @@ def _null_check(fitted: Fit, voxels: int) -> NullCheck | None:
     return None if counts is None else NullCheck([int(n) for n in counts], voxels, voxels)
 
 
-def _magnitude_fitter(
-    store: Store, fitted: Fit, parcels: Parcellation, columns: Columns, client: Any, label: str
-) -> Fitter | None:
-    """The same model without the phase; None if there is no phase, or nothing to look for."""
-    if fitted.maps.attrs["data"] != "complex":
-        return None
-    if _in_part(fitted, parcels):
-        strong = columns["effect"] ** 2 > _STRONG**2 * columns["effect_variance"]
-        signs = (columns["active"] | (columns["probability"] > _FAINT) | strong).any(axis=1)
-        if not signs.any():
-            return None
-        store = restricted(store, parcels_near(parcels.labels, parcels.voxels[signs], reach=1))
-    settings, label = model_settings(fitted.maps), f"magnitude-{label}".rstrip("-")
-    own = {k: v for k, v in fitted.design.noise_regressors.items() if f"{NOISE}magnitude" in k}
-    design = fitted.voxel_design.with_noise_regressors(own)
-    conjoined = dict(map(split_conjunction, settings.conjunction))
-    design = replace(
-        design, contrasts={k: v for k, v in design.contrasts.items() if k not in conjoined}
-    )
-    return Fitter(store, design, settings, client, label, magnitude_only=True)
-
-
-def _active_alone(fitter: Fitter | None, fitted: Fit, parcels: Parcellation) -> Array:
-    """(voxel, condition) the active voxels of the magnitude-only refit."""
-    active = np.zeros((len(parcels.voxels), len(fitted.design.contrasts)), dtype=bool)
-    if fitter is not None:
-        settings = model_settings(fitted.maps)
-        rows = parcels.rows[tuple(fitter.parcels.voxels.T)]
-        conjoined = dict(map(split_conjunction, settings.conjunction))
-        columns = fitter.maps(fitter.posterior(settings), settings)
-        active[rows] = with_conjunctions(columns, list(fitted.design.contrasts), conjoined)[
-            "active"
-        ]
-    return active
+def _with_signs(parcels: Parcellation, columns: Columns) -> Array:
+    """The numbers of the parcels in or beside which there is some sign of a response."""
+    strong = columns["effect"] ** 2 > _STRONG**2 * columns["effect_variance"]
+    signs = (columns["active"] | (columns["probability"] > _FAINT) | strong).any(axis=1)
+    return parcels_near(parcels.labels, parcels.voxels[signs], reach=1)
 
 
 # The workers' parts. Their imports are late, since the client has no use for them.
-
-
-def _timing(path: Path, design: Design) -> TimingCheck:
-    from cvdask.diagnostics.timing import check_timing
-
-    return check_timing(open_store(path), design)
-
-
-def _noise(path: Path, design: Design, with_phase: bool) -> NoiseCheck:
-    from cvdask.diagnostics.noise import check_noise
-
-    return check_noise(open_store(path), design, with_phase)
 
 
 def _finish(files: ResultPaths, known: dict[str, Any]) -> Diagnostics:

@@ -9,14 +9,13 @@ import numpy as np
 import xarray as xr
 
 from cvdask.compute.executor import Executor
-from cvdask.compute.graph import FitGraph, Job, Progress
+from cvdask.compute.graph import Progress
 from cvdask.core.catalogue import CATALOGUE
 from cvdask.core.conjunctions import parse_conjunctions, with_conjunctions
 from cvdask.core.errors import InputError
 from cvdask.core.maps import (
     build_draws,
     build_maps,
-    complete,
     declare_active,
     with_design_coordinates,
     with_mni,
@@ -26,7 +25,7 @@ from cvdask.core.notes import Notes, stored_notes
 from cvdask.core.options import SamplerOptions
 from cvdask.core.parcellation import Parcellation
 from cvdask.core.paths import ResultPaths
-from cvdask.core.records import Array, Columns, Design, Posterior
+from cvdask.core.records import Array, Columns, Design
 from cvdask.core.settings import FitOptions, Settings
 from cvdask.core.variables import MCSE_LIMIT
 from cvdask.design.contrasts import with_conjoined
@@ -37,12 +36,11 @@ from cvdask.diagnostics.summary import quality_of, summarise
 from cvdask.io.store.maps import read_fitted_design, read_maps, write_dataset
 from cvdask.io.store.reduction import ReducedStore, open_reduction
 from cvdask.io.store.series import Store, open_store
-from cvdask.models.polar import ROTATION
 from cvdask.pipeline.adapt import adapt_design, describe_hrfs, describe_noise_regressors
 from cvdask.pipeline.attributes import provenance
-from cvdask.pipeline.family_wise import checked_alpha, with_family_wise
+from cvdask.pipeline.fitter import Fitter
 from cvdask.pipeline.model_checks import check_series, check_tests
-from cvdask.pipeline.reading import geometry_of, reader
+from cvdask.pipeline.refits import Refits
 from cvdask.pipeline.work import Facts, Work
 
 Choose = Callable[[Store], tuple[Design, Settings]]
@@ -70,43 +68,6 @@ class Fit:
         return cls(read_maps(layout.maps), read_fitted_design(layout.maps))
 
 
-class Fitter:
-    """One model on one store and adapted design. The parcels' statistics serve every posterior."""
-
-    def __init__(
-        self,
-        store: Store,
-        design: Design,
-        settings: FitOptions,
-        client: Any,
-        label: str = "",
-        magnitude_only: bool = False,
-    ) -> None:
-        contents, model = store.contents, CATALOGUE[settings.model]
-        has_phase = contents.series.has_phase
-        self.is_complex = has_phase and model.data != "magnitude" and not magnitude_only
-        self.parcels = Parcellation(contents.labels)
-        self.threshold = settings.threshold or model.threshold
-        self.model, read = model, reader(store, self.is_complex)
-        job = Job(model.name, read, self.parcels, design, geometry_of(store))
-        start = partial(FitGraph, executor=Executor(client), label=label)
-        self.graph = start(job, model.options_from(settings))
-        rotation = replace(job, model=ROTATION.name, read=reader(store, False))
-        self._rotation = partial(start, rotation, SamplerOptions())
-
-    def posterior(self, settings: FitOptions, progress: Progress | None = None) -> Posterior:
-        """Sample all voxels of the mask, in the order of `parcels.voxels`."""
-        traced = [self.parcels.rows[voxel] for voxel in settings.draws]
-        return self.graph.posterior(self.model.options_from(settings), traced, progress)
-
-    def maps(self, posterior: Posterior, settings: FitOptions) -> Columns:
-        """A posterior's maps, with its active voxels and their clusters' family-wise p."""
-        columns = complete(posterior.maps, self.threshold, settings.fdr, self.is_complex)
-        graph = (lambda: self.graph) if self.model.resamples else self._rotation
-        alpha = checked_alpha(settings, self.model)
-        return with_family_wise(columns, self.parcels.voxels, graph, settings, alpha)
-
-
 def fit_stage(choose: Choose, work: Work, out: ResultPaths) -> Facts:
     """Write the maps, and any draws. If only contrasts have changed, the other maps are copied."""
     store = store_to_fit(work)
@@ -131,6 +92,7 @@ def fit_stage(choose: Choose, work: Work, out: ResultPaths) -> Facts:
         progress=lambda done, total: work.tell(done=done, total=total),
         notes=work.notes,
         earlier=Fit.read(work.published) if copies and isinstance(store, ReducedStore) else None,
+        meanwhile=partial(_begin_refits, work, settings),
     )
     write_dataset(out.maps, fitted.maps, "maps", fitted.design)
     if fitted.draws is not None:
@@ -139,6 +101,14 @@ def fit_stage(choose: Choose, work: Work, out: ResultPaths) -> Facts:
     summary = summarise(quality_of(store.contents), fitted.design, attributes, counts)
     parcels = int(store.contents.labels.max()) + 1
     return {"summary": summary, "parcels": parcels, "notes": stored_notes(attributes)}
+
+
+def _begin_refits(work: Work, settings: Settings, design: Design, adapted: Design) -> None:
+    """A model learns in one task, so the other workers can begin the next stage's checks."""
+    is_idle = work.client is not None and CATALOGUE[settings.model].learns
+    if is_idle and "diagnose" in work.coming and "ingest" in work.usable:
+        store, label = open_store(work.files.series), work.files.entities
+        work.begun["diagnose"] = Refits(store, design, adapted, settings, work.client, label)
 
 
 def store_to_fit(work: Work) -> Store:
@@ -158,11 +128,13 @@ def fit_store(
     progress: Progress | None = None,
     notes: Notes | None = None,
     earlier: Fit | None = None,
+    meanwhile: Callable[[Design, Design], None] = lambda design, adapted: None,
 ) -> Fit:
     """Fit `settings.model`, on `client` or, given None, in this process.
 
     `label` names the subject in task names, and `notes` holds what has been said already.
     `earlier` is a fit of this store with these settings of the model: its maps are not made again.
+    `meanwhile` gets the design, without and with any learned HRFs, once the tasks have begun.
     """
     contents = store.contents
     outdated = set(contents.design.notes) - set(design.notes)
@@ -177,7 +149,8 @@ def fit_store(
     describe_noise_regressors(adapted, settings, notes)
     design = design.with_noise_regressors(adapted.noise_regressors)
     new = replace(adapted, contrasts=_missing(design, earlier))
-    fitter = Fitter(store, new, settings, client, label)
+    fitter = Fitter(store, new, settings, Executor(client), label)
+    meanwhile(design, adapted)
     options = fitter.model.options_from(settings)
     active = partial(declare_active, threshold=fitter.threshold, fdr=settings.fdr)
     changes, chosen = fitter.model.tune(options, fitter.graph.posterior, active, notes)
@@ -251,7 +224,7 @@ def _null_check(
     """How many voxels each surrogate regressor activates, when fitted beside the true ones."""
     surrogates = surrogate_design(design, settings.null_checks or 0, settings.seed)
     settings = replace(settings, draws=())
-    fitter = Fitter(store, surrogates, settings, client, f"null-{label}".rstrip("-"))
+    fitter = Fitter(store, surrogates, settings, Executor(client), f"null-{label}".rstrip("-"))
     return fitter.maps(fitter.posterior(settings), settings)["active"].sum(axis=0).tolist()
 
 

@@ -14,12 +14,12 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from cvdask.compute.tasks import run_tasks, start_task
+from cvdask.compute.tasks import run_tasks, start_task, worth_a_task
 from cvdask.core.errors import InputError
 from cvdask.core.notes import Note
 from cvdask.core.paths import ResultPaths
 from cvdask.core.settings import Settings, names_of
-from cvdask.io.provenance import Ledger, Record, digest, fingerprints
+from cvdask.io.provenance import Fingerprint, Input, Ledger, Record, digest, fingerprints
 from cvdask.io.publish import Staging, staged
 from cvdask.io.scratch import scratch_folder, work_folder
 from cvdask.pipeline.outdated import (
@@ -142,7 +142,8 @@ def _run(job: Job, names: list[str], work: Work) -> Work:
     """Run stages in turn. Those that are one task go on beside the later ones."""
     begun: list[Callable[[], Done]] = []
     try:
-        for name in names:
+        for done, name in enumerate(names, 1):
+            work = replace(work, coming=names[done:])
             work.tell(state=(step := name.partition(" ")[0]))
             attempt = partial(_attempt, name, job.asks[name], name != "ingest" or job.keeps_series)
             if stage_of(name).is_task:  # The other settings may hold large images.
@@ -168,14 +169,22 @@ def _run_on_worker(job: Job, names: list[str], work: Work) -> Work:
     return work.after(done.ledger.stages, done.files.made, done.notes, was_remote=True)
 
 
+def _hashed(inputs: dict[str, Input], old: dict[str, Fingerprint], work: Work) -> dict[str, Any]:
+    """The inputs' fingerprints. Each large file is a task."""
+    readable = {k: v for k, v in inputs.items() if isinstance(v, Path) and os.access(v, os.R_OK)}
+    sizes = [readable[role].stat().st_size if role in readable else 0 for role in inputs]
+    parts = [dict(part) for part in worth_a_task(list(inputs.items()), sizes)]
+    hashed = work.tasks.map("fingerprint", partial(fingerprints, old=old), parts) if parts else []
+    found = {role: seen for part in hashed for role, seen in part.items()}
+    for source in (source for role, source in readable.items() if role not in found):
+        raise InputError(f"A worker could not read {source}. Put it on a disk that all share.")
+    return found
+
+
 def _attempt(name: str, ask: Ask, is_kept: bool, work: Work) -> Done:
     """Run one stage in a new folder. Its inputs are hashed before it reads them."""
     stage, old = stage_of(name), getattr(work.ledger.stages.get(name), "inputs", {})
-    hashed = partial(fingerprints, old=old)
-    inputs = work.tasks.map("fingerprint", hashed, [ask.inputs])[0] if ask.inputs else {}
-    for role, source in (ask.inputs or {}).items():
-        if role not in inputs and isinstance(source, Path) and os.access(source, os.R_OK):
-            raise InputError(f"A worker could not read {source}. Put it on a disk that all share.")
+    inputs = _hashed(ask.inputs or {}, old, work)
     needs = work.ledger.keys_of(stage.needs)
     record = Record(revision_of(name, ask.options), ask.options, inputs, needs)
     record.key = digest([record.revision, record.options, record.contents, needs])

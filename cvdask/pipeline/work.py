@@ -1,6 +1,6 @@
 """What a running stage is given."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
@@ -55,10 +55,14 @@ class Work:
     tell: Tell = tell_nobody
     key: str = ""
     """A hash of all that the running stage is made from."""
+    coming: Sequence[str] = ()
+    """The stages that run after it."""
+    begun: dict[str, Any] = field(default_factory=dict)
+    """By stage, the tasks that an earlier one has begun for it on idle workers."""
 
     def for_worker(self) -> Self:
         """A copy that a task can take."""
-        return replace(self, notes=Notes(self.notes), client=None, tell=tell_nobody)
+        return replace(self, notes=Notes(self.notes), client=None, tell=tell_nobody, begun={})
 
     def after(
         self,

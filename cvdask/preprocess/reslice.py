@@ -11,11 +11,20 @@ from cvdask.preprocess import reslice_kernels as kernels
 from cvdask.preprocess.motion import fill_holes
 
 
-def reslice(volume: Array, matrix: Array, slice_axis: int) -> Array:
+def spans_of(mask: Array) -> Array:
+    """(z, y, 2) in each line of an (x, y, z) mask, the first x, and the one after the last."""
+    lines = mask.T
+    ends = [lines.argmax(axis=2), len(mask) - lines[..., ::-1].argmax(axis=2)]
+    return np.ascontiguousarray(np.stack(ends, axis=2) * lines.any(axis=2, keepdims=True))
+
+
+def reslice(volume: Array, matrix: Array, slice_axis: int, spans: Array | None = None) -> Array:
     """The volume's values at `matrix @ index`; NaN where the volume has nothing to give.
 
     Where the phase is steep, neighbours cancel. The magnitude must not pay for that, so it is moved
     on its own, and the real and imaginary parts give only the phase.
+
+    Given the `spans_of` a mask, the values outside that mask may be anything.
     """
     is_complex, shape = np.iscomplexobj(volume), volume.shape[::-1]
     planes = np.ascontiguousarray(volume.T, np.complex64 if is_complex else np.float32)
@@ -36,8 +45,12 @@ def reslice(volume: Array, matrix: Array, slice_axis: int) -> Array:
     elif not is_complex:
         layers[0] = planes.ravel()
 
-    for axis, row in enumerate(_passes(matrix)):
-        kernels.move_along(axis, row, shape, buffers[axis % 2], buffers[1 - axis % 2])
+    rows = _passes(matrix)
+    needed = [np.tile([0, shape[2]], (*shape[:2], 1)) if spans is None else spans]
+    for axis in (2, 1):
+        needed.insert(0, kernels.spans_read(axis, rows[axis], needed[0]))
+    for axis, (row, own) in enumerate(zip(rows, needed, strict=True)):
+        kernels.move_along(axis, row, shape, own, buffers[axis % 2], buffers[1 - axis % 2])
 
     if holes is not None:
         moved[0, moved[-1] > 0.5] = np.nan

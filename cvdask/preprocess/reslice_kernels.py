@@ -57,10 +57,39 @@ def _rounded(count: int) -> int:
 
 
 @kernel
+def spans_read(axis: int, row: Array, spans: Array) -> Array:
+    """The spans of its input that `move_along` needs for these of its output, along y or z."""
+    found, last = np.zeros_like(spans), spans.shape[2 - axis] - 1
+    found[..., 0] = spans.max()
+    for z, y in np.ndindex(spans.shape[:2]):
+        first, stop = spans[z, y]
+        if first < stop:
+            start = row[1] * y + row[2] * z + row[3]
+            a, b = start + row[0] * first, start + row[0] * stop
+            low, high = int(np.floor(min(a, b))) - _TAPS // 2, int(max(a, b)) + _TAPS // 2 + 1
+            for index in range(min(max(low, 0), last), min(max(high, 0), last) + 1):
+                span = found[z, index] if axis == 1 else found[index, y]
+                span[0], span[1] = min(span[0], first), max(span[1], stop)
+    return found
+
+
+@inlined
+def _stretch_end(nearest: Array, begin: int, count: int, along: int) -> int:
+    """Where the voxels from `begin` on end whose taps lie side by side."""
+    end, offset = count, nearest[_u(begin)] - along * begin
+    for x in range(begin, count):  # With no early exit, the loop is vectorised.
+        end = min(end, count if nearest[_u(x)] == offset + along * x else x)
+    return end
+
+
+@kernel
 def move_along(
-    axis: int, row: Array, shape: tuple[int, int, int], layers: Array, out: Array
+    axis: int, row: Array, shape: tuple[int, int, int], spans: Array, layers: Array, out: Array
 ) -> None:
-    """Read each layer along one of x, y and z at `row @ (x, y, z, 1)`. Its ends continue level."""
+    """Read each layer along one of x, y and z at `row @ (x, y, z, 1)`. Its ends continue level.
+
+    `spans` are (z, y, 2): the first x of each line that is wanted, and the one after the last.
+    """
     depth, height, width = shape
     length, stride = shape[2 - axis], (1, width, width * height)[axis]
     size, source, target = layers.shape[1], layers.reshape(-1), out.reshape(-1)
@@ -71,7 +100,8 @@ def move_along(
     for z in range(depth):
         for y in range(height):
             line = (z * height + y) * width
-            if axis == 0:
+            left, right = spans[z, y, 0], spans[z, y, 1]
+            if axis == 0 and left < right:
                 for layer in range(len(layers)):
                     at, to = layer * size + line, layer * span
                     for x in range(_u(width)):
@@ -79,17 +109,14 @@ def move_along(
                     for x in range(_TAPS):
                         padded[_u(to + x)] = source[_u(at)]
                         padded[_u(to + _TAPS + width + x)] = source[_u(at + width - 1)]
-            for first in range(0, width, _WIDTH):
-                count = min(_WIDTH, width - first)
+            for first in range(left, right, _WIDTH):
+                count = min(_WIDTH, right - first)
                 start = row[0] * first + row[1] * y + row[2] * z + row[3]
                 _weigh(start, row[0], _rounded(count), length, weights, nearest)
                 begin, along = 0, int(axis == 0)
                 while begin < count:
-                    # A stretch of voxels whose taps lie side by side.
-                    end, index = begin + 1, nearest[begin]
-                    while end < count and nearest[_u(end)] == index + along * (end - begin):
-                        end += 1
-                    run, index = _u(_rounded(end - begin)), index - (_TAPS // 2 - 1)
+                    end = _stretch_end(nearest, begin, count, along)
+                    run, index = _u(_rounded(end - begin)), nearest[begin] - (_TAPS // 2 - 1)
                     for layer in range(len(layers)):
                         to = layer * size + line + first + begin
                         if axis == 0:

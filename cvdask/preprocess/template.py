@@ -38,13 +38,15 @@ def template_image(kind: str, step: int = _STEP) -> tuple[Array, Grid]:
     name = f"datasets/data/mni_icbm152_{kind}_tal_nlin_sym_09a_converted.nii.gz"
     image: Any = nib.load(_installed("nilearn", name))
     values: Any = np.pad(np.asarray(image.dataobj.get_unscaled()), _MARGIN)
-    for _ in range(3):
-        whole = len(values) // step * step
-        blocks = values[:whole].reshape(-1, step, *values.shape[1:])
-        values = np.moveaxis(blocks.mean(axis=1, dtype=np.float32), 0, 2)
+    for axis in (2, 1, 0):
+        whole = values.shape[axis] // step * step
+        parts = (values[(slice(None),) * axis + (np.s_[k:whole:step],)] for k in range(step))
+        values = sum(parts, np.float32(0))
     to_stored = nib.affines.from_matvec(step * np.eye(3), [(step - 1) / 2 - _MARGIN] * 3)
     x, y, z = values.shape
-    return values / 255, Grid((x, y, z), image.affine @ to_stored, MNI_CODE)
+    return np.ascontiguousarray(values / (255 * step**3)), Grid(
+        (x, y, z), image.affine @ to_stored, MNI_CODE
+    )
 
 
 @cache

@@ -16,7 +16,7 @@ from cvdask.cli import execute
 from cvdask.core.catalogue import MODELS
 from cvdask.diagnostics.subsets import parcels_near, spread_parcels
 from cvdask.io.store.series import open_store
-from cvdask.pipeline import diagnose
+from cvdask.pipeline import diagnose, refits
 from cvdask.reporting import page as writing
 from cvdask.simulation.stimulus import expected_response
 from tests.reporting import pages
@@ -247,8 +247,8 @@ def test_a_large_mask_is_refitted_in_part_to_the_same_effect(tmp_path, monkeypat
     run(tmp_path, series(shape=(32, 28, 16)), model="cv-ssglmm", prior_active=1e-6)
     whole, fitted = table_of(tmp_path), []
     monkeypatch.setattr(diagnose, "LARGE_MASK", 4000)
-    fitter = diagnose.Fitter
-    monkeypatch.setattr(diagnose, "Fitter", lambda *a, **k: fitted.append(a[0]) or fitter(*a, **k))
+    fitter = refits.Fitter
+    monkeypatch.setattr(refits, "Fitter", lambda *a, **k: fitted.append(a[0]) or fitter(*a, **k))
     cvdask.report(tmp_path, overwrite=True)
     pd.testing.assert_frame_equal(table_of(tmp_path), whole)
     labels = open_store(tmp_path / "series.zarr").contents.labels

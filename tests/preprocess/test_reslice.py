@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 from cvdask.preprocess.motion import movement_of, rigid_matrix
-from cvdask.preprocess.reslice import reslice
+from cvdask.preprocess.reslice import reslice, spans_of
 
 SHAPE = (26, 24, 20)
 CENTRE = (np.array(SHAPE) - 1) / 2
@@ -62,3 +62,14 @@ def test_a_hole_moves_without_growing_and_the_unseen_is_nan(part):
     moved = reslice(volume, rigid_matrix(np.array([0, 2.1, 0, 0, 0, 0]), CENTRE), 2)
     assert np.argwhere(np.isnan(moved[:, :-2])).tolist() == [[10, 8, 10]]
     assert np.isnan(moved[:, -2:]).all()
+
+
+@given(st.integers(0, 1000), st.floats(0, 0.3))
+def test_a_mask_alone_is_moved_as_the_whole_volume_is(seed, turn):
+    rng, shape = np.random.default_rng(seed), (40, 25, 19)
+    volume = (5 + rng.normal(size=shape) + 1j * rng.normal(size=shape)).astype("c8")
+    volume[20, 12, 9] = np.nan
+    mask = np.linalg.norm(np.indices(shape).T - rng.random(3) * shape, axis=-1).T < 7
+    matrix = rigid_matrix(np.r_[rng.normal(0, 3, 3), rng.normal(0, turn, 3)], np.array(shape) / 2)
+    part = reslice(volume, matrix, 2, spans_of(mask))
+    np.testing.assert_allclose(part[mask], reslice(volume, matrix, 2)[mask], atol=1e-3)

@@ -122,7 +122,7 @@ class Tie:
 
     def _fit(self, terms: Array, spectra: Array, phase: Measured) -> tuple[float, Array, bool]:
         """The robust misfit, the kernel, and whether it explains more than chance would."""
-        instruments, fields = (self._in_mask(each * terms).astype(float) for each in spectra)
+        instruments, fields = (self._in_mask(each, terms).astype(float) for each in spectra)
         error = phase.error
         excess = np.ones(len(error))
         for _ in range(3):
@@ -140,17 +140,17 @@ class Tie:
     def combine(self, magnitude: Measured, phase: Measured, kernel: Array) -> Measured:
         """The magnitude's response as both axes measure it. Its noise maps take the same steps."""
         own, mismatch = (np.column_stack([m.estimate, m.noise]) for m in (magnitude, phase))
-        mismatch -= self._in_mask(self._spectra(own) * kernel)
+        mismatch -= self._in_mask(self._spectra(own), kernel)
         mismatch /= Measured(mismatch[:, 0], mismatch[:, 1:]).error[:, None]
         # A vein or a moving sinus turns the phase in ways that the tie does not foresee.
         mismatch /= np.maximum(self._near(mismatch[:, 0] ** 2) / _MISFIT, 1)[:, None]
         error = magnitude.error[:, None]
         spectra, noise = self._spectra(mismatch), self._spectra(magnitude.noise / error)
         shared, power = (
-            gaussian_filter((each * spectra[1:].conj()).real.sum(axis=0), self._blur, mode=_ENDS)
+            gaussian_filter(_real_products(each, spectra[1:]), self._blur, mode=_ENDS)
             for each in (noise, spectra[1:])
         )
-        own -= error * self._in_mask(spectra * (shared / (power + 1e-20)))
+        own -= error * self._in_mask(spectra, shared / (power + 1e-20))
         # One voxel has too few noise maps to say how far its error fell.
         both = Measured(own[:, 0], own[:, 1:])
         wanted = error[:, 0] * np.sqrt(self._near((both.error / error[:, 0]) ** 2))
@@ -161,13 +161,24 @@ class Tie:
 
     def _spectra(self, maps: Array) -> Array:
         """The Fourier transforms of (voxel, map) values, with the maps on the first axis."""
-        images = np.zeros((maps.shape[1], np.prod(self._shape)), np.float32)
-        images[:, self._rows] = maps.T
-        return fft.rfftn(images.reshape(-1, *self._shape), axes=(1, 2, 3))
+        image, (x, y, z) = np.zeros(self._shape, np.float32), self._shape
+        spectra = np.empty((maps.shape[1], x, y, z // 2 + 1), np.complex64)
+        for values, out in zip(maps.T, spectra, strict=True):  # One map stays in the CPU's cache.
+            image.ravel()[self._rows] = values
+            out[...] = fft.rfftn(image)
+        return spectra
 
-    def _in_mask(self, spectra: Array) -> Array:
-        images = fft.irfftn(spectra, self._shape, axes=(1, 2, 3))
-        return images.reshape(len(images), -1).take(self._rows, axis=1).T
+    def _in_mask(self, spectra: Array, factor: Array) -> Array:
+        """The (voxel, map) values of the products of spectra and factors, of which one has many."""
+        pairs = zip(*np.broadcast_arrays(spectra, factor), strict=True)
+        images = (fft.irfftn(a * b, self._shape, overwrite_x=True) for a, b in pairs)
+        return np.array([image.take(self._rows) for image in images]).T
+
+
+def _real_products(first: Array, second: Array) -> Array:
+    """The real part of `first` times the conjugate of `second`, summed over the maps."""
+    sums = np.einsum("m...,m...->...", first.view(np.float32), second.view(np.float32))
+    return sums[..., ::2] + sums[..., 1::2]
 
 
 _ENDS = ("wrap", "wrap", "mirror")

@@ -1,5 +1,6 @@
 """Where the series lies in MNI space, and its mask."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -11,13 +12,15 @@ from cvdask.preprocess.normalisation import LEAST_MATCH, Placement, register
 from cvdask.preprocess.template import SPACE, is_named_mni
 
 
-def place(series: Series, mean: Array, tasks: Tasks, notes: Notes) -> Placement:
-    """Register the mean image to the template, and say what came of it."""
-    named = is_named_mni(series.runs[0].names[0])
-    call = partial(
-        register, grid=series.grid, is_declared=named or series.grid.space_code == MNI_CODE
-    )
-    (found,) = tasks.map("ingest_template", call, [mean])
+def start_placing(series: Series, mean: Array, tasks: Tasks) -> Callable[[], Placement]:
+    """Begin to register the mean image to the template."""
+    is_declared = is_named_mni(series.runs[0].names[0]) or series.grid.space_code == MNI_CODE
+    call = partial(register, grid=series.grid, is_declared=is_declared)
+    return tasks.start("ingest_template", call, mean)
+
+
+def note_placement(found: Placement, notes: Notes) -> None:
+    """Say what came of the registration."""
     if found.is_declared:
         notes.say("in-mni", "The series is in MNI space, by its header or its name.")
     elif found.mni is None:
@@ -29,7 +32,6 @@ def place(series: Series, mean: Array, tasks: Tasks, notes: Notes) -> Placement:
             f"The mean image was registered to {SPACE} by {how}. Its anatomy matches the "
             f"template's by {found.match:.2f}, where {LEAST_MATCH} is the least.",
         )
-    return found
 
 
 def computed_mask(

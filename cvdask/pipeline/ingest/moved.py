@@ -94,17 +94,17 @@ def resliced(runs: list[LoadedRun], mask: Array, scratch: Path, tasks: Tasks) ->
 def _reslice_block(
     mask: Array, starts: Array, scratch: Path, job: tuple[LoadedRun, list[int], Array]
 ) -> Spool:
-    from cvdask.preprocess.reslice import reslice
+    from cvdask.preprocess.reslice import reslice, spans_of
 
     run, times, matrices = job
-    axis = run.grid.slice_axis
+    axis, spans = run.grid.slice_axis, spans_of(mask)
     places = np.arange(mask.size).reshape(mask.shape, order="F")
     inside = np.moveaxis(places, axis, 2).T[np.moveaxis(mask, axis, 2).T]
     values: Array = np.zeros((len(times), len(inside)), run.dtype)
     for time, matrix, out in zip(times, matrices, values, strict=True):
         if run.valid[time]:
             # The indices are sound, and "wrap" is the fastest mode.
-            reslice(run.volume(time), matrix, axis).T.take(inside, out=out, mode="wrap")
+            reslice(run.volume(time), matrix, axis, spans).T.take(inside, out=out, mode="wrap")
     spool = Spool.new(1, run.dtype, scratch)
     with spool.writing() as write:
         for begin, end in pairwise(starts):

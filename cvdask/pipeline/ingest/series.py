@@ -19,7 +19,7 @@ from cvdask.io.nifti.loading import LoadedRun
 from cvdask.io.scratch import scratch_folder
 from cvdask.io.store.series import Contents, write_store
 from cvdask.io.threads import one_blas_thread
-from cvdask.pipeline.ingest.anatomy import computed_mask, described, place
+from cvdask.pipeline.ingest.anatomy import computed_mask, described, note_placement, start_placing
 from cvdask.pipeline.ingest.atlas import read_atlas
 from cvdask.pipeline.ingest.load import load_runs
 from cvdask.pipeline.ingest.moved import resliced
@@ -64,15 +64,16 @@ def ingest_series(
         design = amend_design(design, found, motion_confounds(motion, grid, design, found))
         notes = Notes([*notes, *design.notes])
         corrected = series.has_phase and options.phase_correction
-        placement, (head, how) = place(series, mean, tasks, notes), find_object(mean, sd)
-        if mask is None:
-            mask = computed_mask(head, how, mean, placement, series, notes)
-        # In a small mask alone, a response could not be told from a field.
-        read = mask | head if corrected else mask
+        placed, (head, how) = start_placing(series, mean, tasks), find_object(mean, sd)
+        # The brain is known only later. In a small mask alone, a response could pass for a field.
+        read = head if mask is None else mask | (head & corrected)
 
         runs = resliced(runs, read, scratch, tasks)
         voxels = VoxelSeries(runs, read, corrected, scratch, tasks)
 
+        note_placement(placement := placed(), notes)
+        if mask is None:
+            mask = computed_mask(head, how, mean, placement, series, notes)
         mask = _usable(mask, voxels, series, motion is not None, notes)
         quality = {
             "mean": np.where(mask, voxels.mean, mean).astype(np.float32),
