@@ -10,12 +10,12 @@ TR = 2.0
 """That of the `scanner` scenario."""
 
 
-def head(data: Path, *, moves: bool, small: bool = False) -> Path:
-    """A folder in `data` with the 96 x 96 x 48 x 300 series as int16 .nii.gz, made if need be."""
-    folder = data.absolute() / ("small-" * small + ("moving" if moves else "still"))
+def head(data: Path, *, small: bool = False) -> Path:
+    """A folder in `data` with the moving head, 96 x 96 x 48 x 300 in int16, made if need be."""
+    folder = data.absolute() / ("small-" * small + "moving")
     if not folder.exists():
         shape, volumes = ("24,24,12", 60) if small else ("96,96,48", 300)
-        size = ["--shape", shape, "--volumes", volumes, "--motion", int(moves)]
+        size = ["--shape", shape, "--volumes", volumes, "--motion", 1]
         aside = folder.with_suffix(".unfinished")
         measure([*CVDASK, "simulate", "scanner", *size, "--out", aside, "--overwrite"])
         aside.rename(folder)

@@ -75,7 +75,7 @@ def main() -> None:
 
     with TemporaryDirectory() as scratch:
         data = given.data or Path(scratch)
-        small, scan = (head(data, moves=True, small=small) for small in (True, False))
+        small, scan = (head(data, small=small) for small in (True, False))
         with open_cluster(Settings(workers=1)) as client, patch.object(runner, "MANY_UNITS", 1):
             for each in (small, scan):  # The first compiles the kernels.
                 run_study(client, each, 1, measuring)

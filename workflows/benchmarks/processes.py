@@ -48,7 +48,7 @@ def measure(words: Sequence[object], *, cap: int | None = None) -> Cost:
                 total, largest = max(total, sum(sizes)), max(largest, *sizes)
             if process.poll() is not None:
                 break
-            time.sleep(0.02)
+            time.sleep(0.05)  # Looking more often would take a core's time from the command.
         seconds = time.perf_counter() - start
         if process.returncode:
             output.seek(0)

@@ -1,14 +1,17 @@
 """Whole commands on a whole brain, each against its baseline in the same run.
 
-python -m workflows.benchmarks.speed [batch] [run] [runs] [help] [--repeats N] [--data FOLDER]
+python -m workflows.benchmarks.speed [batch] [study] [real] [runs] [--repeats N] [--data FOLDER]
 
-`runs` takes about 10 GB of room in the temporary folder.
+`real` reads the folder CVDASK_TEST_DATA. `runs` takes about 10 GB of room in the temporary folder.
 """
 
 import argparse
+import json
+import os
+import shlex
 import shutil
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from statistics import median
 from tempfile import TemporaryDirectory
@@ -19,9 +22,11 @@ from workflows.benchmarks.processes import CVDASK, Cost, measure
 from workflows.scoring import markdown_table, save_report
 
 Rows = list[dict[str, Any]]
-Commands = dict[str, Sequence[object]]
+Commands = Mapping[str, Sequence[object]]
 
-RUNS = 10
+RUNS, SUBJECTS = 10, 8
+REAL = {"complex": "*", "studyforrest": "*", "perception": "*run-1*"}
+"""The real series' folders, and their files."""
 CAP_BYTES = 2 * 10**9
 
 
@@ -41,73 +46,80 @@ def costs(
     }
 
 
-def against_nilearn(
-    commands: Callable[[Path], Commands], data: Path, scratch: Path, repeats: int, *, moves: bool
-) -> Rows:
-    """The commands for a head. A small head goes first, to compile the kernels."""
-    costs(commands(head(data, moves=moves, small=True)), 1, scratch)
-    scan = head(data, moves=moves)
-    peer = [scan / "mag.nii.gz", scan / "events.tsv", TR, scratch / "z.nii.gz"]
-    every = {
-        "nilearn": [sys.executable, "-m", "workflows.benchmarks.nilearn_peer", *peer],
-        **commands(scan),
-    }
-    found = costs(every, repeats, scratch)
+def _nilearn(events: Path, tr: float, scratch: Path, *magnitudes: Path) -> list[object]:
+    module = "workflows.benchmarks.nilearn_peer"
+    return [sys.executable, "-m", module, events, tr, scratch / "out", *magnitudes]
+
+
+def _compared(commands: Commands, repeats: int, scratch: Path) -> Rows:
+    """The first command is the baseline."""
+    found = costs(commands, repeats, scratch)
+    base = next(iter(found.values()))
     return [
         {
             "Command": name,
             "Seconds": cost.seconds,
-            "× nilearn": cost.seconds / found["nilearn"].seconds,
+            "× nilearn": cost.seconds / base.seconds,
             "Peak GB": cost.memory,
-            "× nilearn's GB": cost.memory / found["nilearn"].memory,
+            "× nilearn's GB": cost.memory / base.memory,
         }
         for name, cost in found.items()
     ]
 
 
-def _batch(scan: Path, scratch: Path, runs: int = 1) -> list[object]:
-    study = scratch / f"study-{scan.name}-{runs}"
+def _batch(scan: Path, scratch: Path, runs: int = 1, subjects: int = 1) -> list[object]:
+    study = scratch / f"study-{scan.name}-{runs}-{subjects}"
     if not study.exists():
-        link_study(scan, study, runs=runs)
+        link_study(scan, study, subjects, runs)
     return [*CVDASK, "batch", study, scratch / "out"]
+
+
+def _moving_head(data: Path, scratch: Path) -> Path:
+    """A small head is fitted first, to compile the kernels."""
+    costs({"": _batch(head(data, small=True), scratch)}, 1, scratch)
+    return head(data)
 
 
 def batch(data: Path, scratch: Path, repeats: int) -> Rows:
     """`batch` with its defaults on a head that moves, on two workers and on one."""
-
-    def commands(scan: Path) -> Commands:
-        return {f"batch --workers {n}": [*_batch(scan, scratch), "--workers", n] for n in (2, 1)}
-
-    rows = against_nilearn(commands, data, scratch, repeats, moves=True)
+    scan = _moving_head(data, scratch)
+    commands = {"nilearn": _nilearn(scan / "events.tsv", TR, scratch, scan / "mag.nii.gz")}
+    commands |= {f"batch --workers {n}": [*_batch(scan, scratch), "--workers", n] for n in (2, 1)}
+    rows = _compared(commands, repeats, scratch)
     print(f"Two workers are {rows[2]['Seconds'] / rows[1]['Seconds']:.2f} times as fast as one.")
     return rows
 
 
-def run(data: Path, scratch: Path, repeats: int) -> Rows:
-    """`run --no-report` on a still head."""
+def study(data: Path, scratch: Path, repeats: int) -> Rows:
+    """Both levels, for subjects that are each the moving head."""
+    scan = _moving_head(data, scratch)
+    first = list(map(str, _batch(scan, scratch, subjects=SUBJECTS)))
+    both = f"{shlex.join(first)} && {shlex.join([*first, 'group', '--assume-aligned'])}"
+    peer = _nilearn(scan / "events.tsv", TR, scratch, *[scan / "mag.nii.gz"] * SUBJECTS)
+    return _compared({"nilearn": peer, "batch and group": ["sh", "-c", both]}, repeats, scratch)
 
-    def commands(scan: Path) -> Commands:
-        files = ["--mag", scan / "mag.nii.gz", "--phase", scan / "phase.nii.gz"]
-        files += ["--events", scan / "events.tsv", "--out", scratch / "out"]
-        return {
-            f"run --no-report --model {model}": [
-                *CVDASK,
-                "run",
-                *files,
-                "--no-report",
-                "--model",
-                model,
-            ]
-            for model in ("polar", "cv-ssglmm")
-        }
 
-    return against_nilearn(commands, data, scratch, repeats, moves=False)
+def real(data: Path, scratch: Path, repeats: int) -> Rows:
+    """`batch` on one run of each real head, which is registered to the template."""
+    rows = []
+    for name, pattern in REAL.items():
+        (folder := scratch / name / "sub-01" / "func").mkdir(parents=True)
+        for file in Path(os.environ["CVDASK_TEST_DATA"], name).glob(f"sub-{pattern}"):
+            (folder / file.name).symlink_to(file.absolute())
+        events, image, sidecar = (
+            min(folder.glob(f"*_{end}")) for end in ("events.tsv", "bold.nii.gz", "bold.json")
+        )
+        ours = {f"batch, {name}": [*CVDASK, "batch", scratch / name, scratch / "out"]}
+        costs(ours, 1, scratch)  # Another kind of series may need other kernels.
+        peer = _nilearn(events, json.loads(sidecar.read_text())["RepetitionTime"], scratch, image)
+        rows += _compared({f"nilearn, {name}": peer} | ours, repeats, scratch)
+    return rows
 
 
 def runs(data: Path, scratch: Path, repeats: int) -> Rows:
     """`batch` on one run of the moving head, and on ten, with every process's memory capped."""
-    costs({"": _batch(head(data, moves=True, small=True), scratch)}, 1, scratch)
-    commands: Commands = {str(n): _batch(head(data, moves=True), scratch, n) for n in (1, RUNS)}
+    scan = _moving_head(data, scratch)
+    commands: Commands = {str(n): _batch(scan, scratch, n) for n in (1, RUNS)}
     found = costs(commands, repeats, scratch, CAP_BYTES)
     return [
         {
@@ -121,20 +133,7 @@ def runs(data: Path, scratch: Path, repeats: int) -> Rows:
     ]
 
 
-def help_(data: Path, scratch: Path, repeats: int) -> Rows:
-    """`cvdask --help` against importing numpy and xarray."""
-    imports = [sys.executable, "-c", "import numpy, xarray"]
-    found = costs(
-        {"import numpy, xarray": imports, "--help": [*CVDASK, "--help"]}, 2 * repeats, scratch
-    )
-    base = found["import numpy, xarray"].seconds
-    return [
-        {"Command": k, "Seconds": v.seconds, "× the imports": v.seconds / base}
-        for k, v in found.items()
-    ]
-
-
-PARTS = {"batch": batch, "run": run, "runs": runs, "help": help_}
+PARTS = {"batch": batch, "study": study, "real": real, "runs": runs}
 
 
 def main() -> None:

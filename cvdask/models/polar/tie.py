@@ -11,6 +11,7 @@ mismatch `phase - K magnitude` holds no response and some of the magnitude's noi
 regression on it removes.
 """
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import combinations
 
@@ -81,7 +82,7 @@ def _measured(statistics: Columns, rows: Array, at: int) -> Measured:
     estimate, error = (
         statistics[k][rows, at] / statistics["baseline"][rows] for k in ("estimate", "error")
     )
-    noise = statistics["noise_maps"][rows, at].astype(np.float32)
+    noise = statistics["noise_maps"][rows, at].astype(np.float32, order="F")
     return Measured(
         estimate, noise * (error / np.maximum(np.linalg.norm(noise, axis=1), 1))[:, None]
     )
@@ -112,7 +113,7 @@ class Tie:
         response = self._near(magnitude.estimate * np.clip(clear / _CLEAR - 1, 0, 1))
         if not response.any():
             return None
-        spectra = self._spectra(np.column_stack([response, magnitude.estimate]))
+        spectra = list(self._spectra(np.column_stack([response, magnitude.estimate])))
         # The phase correction takes the broad part of a response too, where it finds a field.
         fits = [
             self._fit(terms, spectra, phase) for terms in (self._terms * self._local, self._terms)
@@ -120,9 +121,11 @@ class Tie:
         _, kernel, is_tied = min(fits, key=lambda fit: fit[0])
         return kernel if is_tied else None
 
-    def _fit(self, terms: Array, spectra: Array, phase: Measured) -> tuple[float, Array, bool]:
+    def _fit(
+        self, terms: Array, spectra: list[Array], phase: Measured
+    ) -> tuple[float, Array, bool]:
         """The robust misfit, the kernel, and whether it explains more than chance would."""
-        instruments, fields = (self._in_mask(each, terms).astype(float) for each in spectra)
+        instruments, fields = (self._in_mask(each * terms).astype(float) for each in spectra)
         error = phase.error
         excess = np.ones(len(error))
         for _ in range(3):
@@ -139,18 +142,18 @@ class Tie:
 
     def combine(self, magnitude: Measured, phase: Measured, kernel: Array) -> Measured:
         """The magnitude's response as both axes measure it. Its noise maps take the same steps."""
-        own, mismatch = (np.column_stack([m.estimate, m.noise]) for m in (magnitude, phase))
-        mismatch -= self._in_mask(self._spectra(own), kernel)
+        own, mismatch = (np.vstack([m.estimate, m.noise.T]).T for m in (magnitude, phase))
+        mismatch -= self._in_mask(each * kernel for each in self._spectra(own))
         mismatch /= Measured(mismatch[:, 0], mismatch[:, 1:]).error[:, None]
         # A vein or a moving sinus turns the phase in ways that the tie does not foresee.
         mismatch /= np.maximum(self._near(mismatch[:, 0] ** 2) / _MISFIT, 1)[:, None]
         error = magnitude.error[:, None]
-        spectra, noise = self._spectra(mismatch), self._spectra(magnitude.noise / error)
-        shared, power = (
-            gaussian_filter(_real_products(each, spectra[1:]), self._blur, mode=_ENDS)
-            for each in (noise, spectra[1:])
-        )
-        own -= error * self._in_mask(spectra, shared / (power + 1e-20))
+        spectra, sums = list(self._spectra(mismatch)), np.zeros((2, *kernel.shape), np.float32)
+        for noise, each in zip(self._spectra(magnitude.noise / error), spectra[1:], strict=True):
+            sums += [(factor * each.conj()).real for factor in (noise, each)]
+        shared, power = (gaussian_filter(each, self._blur, mode=_ENDS) for each in sums)
+        gain = shared / (power + 1e-20)
+        own -= error * self._in_mask(each * gain for each in spectra)
         # One voxel has too few noise maps to say how far its error fell.
         both = Measured(own[:, 0], own[:, 1:])
         wanted = error[:, 0] * np.sqrt(self._near((both.error / error[:, 0]) ** 2))
@@ -159,26 +162,16 @@ class Tie:
     def _near(self, values: Array) -> Array:
         return self._smoother.means(values[:, None], _NEAR)[:, 0]
 
-    def _spectra(self, maps: Array) -> Array:
-        """The Fourier transforms of (voxel, map) values, with the maps on the first axis."""
-        image, (x, y, z) = np.zeros(self._shape, np.float32), self._shape
-        spectra = np.empty((maps.shape[1], x, y, z // 2 + 1), np.complex64)
-        for values, out in zip(maps.T, spectra, strict=True):  # One map stays in the CPU's cache.
+    def _spectra(self, maps: Array) -> Iterator[Array]:
+        """The Fourier transform of each of (voxel, map) values."""
+        image = np.zeros(self._shape, np.float32)
+        for values in maps.T:
             image.ravel()[self._rows] = values
-            out[...] = fft.rfftn(image)
-        return spectra
+            yield fft.rfftn(image)
 
-    def _in_mask(self, spectra: Array, factor: Array) -> Array:
-        """The (voxel, map) values of the products of spectra and factors, of which one has many."""
-        pairs = zip(*np.broadcast_arrays(spectra, factor), strict=True)
-        images = (fft.irfftn(a * b, self._shape, overwrite_x=True) for a, b in pairs)
-        return np.array([image.take(self._rows) for image in images]).T
-
-
-def _real_products(first: Array, second: Array) -> Array:
-    """The real part of `first` times the conjugate of `second`, summed over the maps."""
-    sums = np.einsum("m...,m...->...", first.view(np.float32), second.view(np.float32))
-    return sums[..., ::2] + sums[..., 1::2]
+    def _in_mask(self, spectra: Iterable[Array]) -> Array:
+        """The (voxel, map) values that have these transforms."""
+        return np.array([fft.irfftn(each, self._shape).take(self._rows) for each in spectra]).T
 
 
 _ENDS = ("wrap", "wrap", "mirror")

@@ -62,11 +62,11 @@ def measure(
     return Features(values, covariance / scale, 4 * float(np.median(covariance[:, 5])))
 
 
-def shell_means(maps: Array, smoother: Smoother) -> Array:
-    """(3, voxel, map): (voxel, map) values, and their means over each voxel's two shells."""
+def shell_means(maps: Array, smoother: Smoother) -> list[Array]:
+    """(voxel, map) values, and their means over each voxel's two shells."""
     own = np.ones((len(maps), 1 + maps.shape[1]), np.float32, order="F")
     own[:, 1:] = maps
-    return np.array([own, *_shells(own, smoother)[:2]])[..., 1:]
+    return [each[:, 1:] for each in (own, *_shells(own, smoother)[:2])]
 
 
 def _shells(own: Array, smoother: Smoother) -> tuple[Array, Array, Array]:

@@ -10,6 +10,8 @@ from cvdask.models.spatial.features import Features
 from cvdask.models.spatial.kernels import beyond, evaluate
 
 _SAMPLE = 5000
+_GOLDEN = (5**0.5 - 1) / 2
+"""Its multiples' fractions are spread more evenly than random numbers."""
 _ROUNDS = 30
 _PRIOR_VOXELS = 5.0
 """Before it is seen, a map is expected to have this many responding voxels, and as many quiet."""
@@ -87,5 +89,6 @@ def _sample(features: Features) -> tuple[Array, Array]:
     size = (features.values**2 / features.covariance[:, [0, 3, 5]]).mean(axis=1, dtype=float)
     need = np.minimum(1 + size, 10) ** 2
     chance = np.minimum(need * _SAMPLE / need.sum() + (len(need) <= _SAMPLE), 1)
-    rows = np.flatnonzero(np.diff(np.floor(np.cumsum(chance) + 0.5), prepend=0))
+    # Each row has a fixed lot, so that a last digit elsewhere does not draw another sample.
+    rows = np.flatnonzero(np.arange(len(chance)) * _GOLDEN % 1 < chance)
     return rows, (1 / chance[rows]).astype(np.float32)

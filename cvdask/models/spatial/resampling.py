@@ -23,8 +23,8 @@ _PROFILES = np.array([(1, 0, 0), (1, 0.6, 0.2), (1, 1, 1)])
 """The response that each filter is matched to: in the voxel, its inner shell and its outer."""
 _MEANS = np.array([(1, 0, 0), (0.3, 0.7, 0), (0.03, 0.2, 0.8)])
 """The weights on those that give plain local means, about those of Gaussian smoothing."""
-_BLOCK = 256
-"""Resamples at a time, so that a parcel's stay in the processor's cache."""
+_BLOCK, _VOXELS = 128, 1000
+"""Resamples and voxels at a time, so that their values stay in the processor's cache."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,12 +106,16 @@ def filtered(samples: Array, smoother: Smoother, matched: bool) -> Array:
     """
     shells, filters = shell_means(samples, smoother), _MEANS.copy()
     if matched:
-        some = shells[:, :: len(samples) // 20_000 + 1].reshape(3, -1).astype(float)
+        some = np.array([each[:: len(samples) // 20_000 + 1].ravel() for each in shells], float)
         covariance = some @ some.T
         covariance += (1e-4 * np.trace(covariance) + 1e-30) * np.eye(3)
         filters = np.linalg.solve(covariance, _PROFILES.T).T
     filters /= np.abs(filters).sum(axis=1, keepdims=True)
-    return np.tensordot(filters.astype(np.float32), shells, 1).transpose(1, 0, 2).astype(np.float16)
+    found, weights = np.empty((len(samples), 3, samples.shape[1]), np.float16), filters.astype("f4")
+    for first in range(0, len(found), _VOXELS):
+        rows = slice(first, first + _VOXELS)
+        found[rows] = np.tensordot(weights, [each[rows] for each in shells], 1).swapaxes(0, 1)
+    return found
 
 
 def resample(values: Array, scheme: Scheme, count: int, two_sided: bool) -> tuple[Array, Array]:

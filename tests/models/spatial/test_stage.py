@@ -123,3 +123,10 @@ def test_the_prior_has_a_gap_only_where_responses_end_at_an_edge(sharp):
     found = measure(maps[:, 0] + truth, maps[:, 1:], CUBES)
     assert (learn_prior(found).gaps.max() > 2) == sharp
     assert (probability(found)[truth < 0.1] > 0.7).sum() < 0.01 * (truth > 1).sum()
+
+
+def test_a_last_digit_of_the_scores_does_not_move_the_probabilities():
+    maps, distance = noise_maps(0, 0), np.linalg.norm(box(*SHAPE) % [15, 15, 10] - 5, axis=1)
+    scores = maps[:, 0] + 3 * np.exp(-(distance**2) / 8)
+    first, second = (probability(measure(scores * k, maps[:, 1:], CUBES)) for k in (1, 1.0001))
+    assert np.abs(first - second).max() < 0.01
