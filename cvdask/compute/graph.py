@@ -7,13 +7,11 @@ seeded by its own number, so the grouping has no effect on the maps.
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from dask.delayed import Delayed, delayed
-from threadpoolctl import ThreadpoolController
 
 from cvdask.compute.executor import Executor, task_keys
 from cvdask.core.catalogue import CATALOGUE
@@ -30,6 +28,7 @@ from cvdask.core.records import (
     join_columns,
 )
 from cvdask.io.store.series import read_parcels
+from cvdask.io.threads import limit_blas
 
 UPDATES_PER_TASK = 5_000_000
 LEAST_TASKS = 16
@@ -207,14 +206,8 @@ def _plan(job: Job, held: _Opaque) -> _Planned:
 def _load(model: str) -> Any:
     """Threaded BLAS would fight the other workers, and might round by its number of threads."""
     module = CATALOGUE[model].load()
-    _thread_pools(model).limit(limits=1, user_api="blas")
+    limit_blas()
     return module
-
-
-@cache
-def _thread_pools(model: str) -> ThreadpoolController:
-    """The libraries that are loaded once `model` is. Finding them takes milliseconds."""
-    return ThreadpoolController()
 
 
 def _summarise(planned: _Planned, held: _Opaque) -> dict[int, Columns]:

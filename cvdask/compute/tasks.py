@@ -3,17 +3,16 @@
 from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import partial
 from typing import Any, TypeVar
 
 from dask.delayed import Delayed
 from dask.task_spec import Task
 from distributed import Client, Future, KilledWorker
-from threadpoolctl import ThreadpoolController
 
 from cvdask.compute.executor import Executor, in_task, task_keys
 from cvdask.compute.resources import allowed_cpus
-from cvdask.io.threads import in_threads, one_blas_thread
+from cvdask.io.threads import in_threads, limit_blas, one_blas_thread
 
 TASK_BYTES = 24 << 20
 """About how much data is worth a task."""
@@ -70,12 +69,8 @@ def worth_a_task(items: Sequence[Item], sizes: Sequence[int]) -> list[list[Item]
 
 
 def _on_one_core(function: Callable[[Item], Result], item: Item) -> Result:
-    _thread_pools().limit(limits=1, user_api="blas")
+    limit_blas()
     return function(item)
-
-
-_thread_pools = cache(ThreadpoolController)
-"""Finding the libraries takes milliseconds."""
 
 
 def run_tasks(client: Any, step: str, label: str, calls: Sequence[Callable[[], Any]]) -> list[Any]:

@@ -1,13 +1,15 @@
 """Threads: large items side by side within a bound on memory, and the settings that all share."""
 
+import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, contextmanager
+from functools import lru_cache
 from typing import Any, TypeVar
 
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 _BYTES_AT_ONCE = 256 << 20
 _EXPECTED_WARNINGS = (
@@ -67,10 +69,21 @@ def process_wide(
     return shared
 
 
-@process_wide
-def one_blas_thread() -> AbstractContextManager[Any]:
-    """Sums then come out the same on any number of cores."""
-    return threadpool_limits(1, "blas")
+def limit_blas() -> AbstractContextManager[Any]:
+    """Give BLAS one thread, so that sums come out the same on any number of cores.
+
+    That is for good, unless the result is used as a context.
+    """
+    return _thread_pools(len(sys.modules)).limit(limits=1, user_api="blas")
+
+
+@lru_cache(1)
+def _thread_pools(modules: int) -> ThreadpoolController:
+    """Finding the libraries takes milliseconds, and only an import can add one."""
+    return ThreadpoolController()
+
+
+one_blas_thread = process_wide(limit_blas)
 
 
 @process_wide
