@@ -9,7 +9,7 @@ from cvdask.core.model import Model
 from cvdask.core.options import SamplerOptions
 
 LEAST_ERRORS = 0.65
-"""The default least size of a change, in standard errors of the voxel's estimate."""
+"""The default minimum size of a change, in standard errors of the voxel's estimate."""
 
 
 # fmt: off

@@ -28,14 +28,14 @@ class Effects:
     """(voxel, map) posterior summaries. Sizes are in the units of the estimates."""
 
     positive: Array
-    """The probability of an effect above the least size."""
+    """The probability of an effect above the minimum size."""
     negative: Array
     mean: Array
     sd: Array
 
     @property
     def either(self) -> Array:
-        """The probability of an effect beyond the least size, of either sign."""
+        """The probability of an effect beyond the minimum size, of either sign."""
         return np.minimum(self.positive + self.negative, 1)
 
 
@@ -111,7 +111,7 @@ def resample(region: Region, at: int, count: int, two_sided: bool) -> tuple[Arra
 
 
 def least_sizes(region: Region, given: Array | float | None) -> Array:
-    """The least size of an effect that counts: the one `given`, or else the default."""
+    """The minimum size of an effect that counts: the one `given`, or else the default."""
     columns = region.statistics
     least = LEAST_ERRORS * columns["error"] if given is None else given
     return np.maximum(least, _NOT_ZERO * columns["unit"])
