@@ -385,7 +385,7 @@ def _extent(mapped: Mapped) -> Iterator[Finding]:
             "change of the whole image that follows the task, such as motion or breathing."
         )
         yield Finding("widespread", "warn", text)
-    elif not share:
+    elif not share and np.isfinite(mapped.columns["effect_variance"]).any():
         variances = mapped.columns["effect_variance"] * mapped.event_scale**2
         error = np.sqrt(np.nanmedian(variances[:, np.isfinite(variances).any(axis=0)], 0)).min()
         text = (

@@ -166,6 +166,15 @@ def test_a_report_can_be_drawn_again_over_another_image():
     assert ('"anatomy"' in before, '"anatomy"' in after) == (False, True)
 
 
+@pytest.mark.parametrize("design", [{}, THREE], ids=["mean", "three groups"])
+def test_a_group_of_identical_maps_has_a_report_that_says_so(design):
+    copies = np.repeat(effects(0, (LEFT, 2)).get_fdata()[..., :1], 30, axis=3)
+    cvdask.fit_group(nib.Nifti1Image(copies, AFFINE), "out", **design | {"report": True})
+    page = Path("out/report.html").read_text()
+    assert "their maps are identical" in page
+    assert "could have been missed" not in page
+
+
 def test_maps_of_unknown_space_get_no_coordinates_and_no_glass_brain():
     maps = cvdask.fit_group(effects(0, (LEFT, 2)))
     assert maps.cvdask.peaks()["mni_x"].isna().all()
