@@ -33,7 +33,7 @@ from workflows.scoring import markdown_table, save_report
 def run_study(client: Client, scan: Path, subjects: int, tasks: Callable[..., Any]) -> float:
     """The seconds of a batch whose subjects' tasks go through `tasks`, planning left out."""
     with TemporaryDirectory() as folder, patch.object(make, "run_tasks", tasks):
-        link_study(scan, Path(folder, "bids"), subjects)
+        link_study([scan] * subjects, Path(folder, "bids"))
         plan = plan_study(Path(folder, "bids"), Path(folder, "out"), Settings())
         adopt_folder(plan.bids_dir, plan.out_dir)
         wanted, start = runner.request(plan.items, plan.settings), time.perf_counter()

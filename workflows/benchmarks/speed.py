@@ -67,16 +67,16 @@ def _compared(commands: Commands, repeats: int, scratch: Path) -> Rows:
     ]
 
 
-def _batch(scan: Path, scratch: Path, runs: int = 1, subjects: int = 1) -> list[object]:
-    study = scratch / f"study-{scan.name}-{runs}-{subjects}"
+def _batch(scans: Sequence[Path], scratch: Path, runs: int = 1) -> list[object]:
+    study = scratch / f"study-{scans[0].name}-{runs}-{len(scans)}"
     if not study.exists():
-        link_study(scan, study, subjects, runs)
+        link_study(scans, study, runs)
     return [*CVDASK, "batch", study, scratch / "out"]
 
 
 def _moving_head(data: Path, scratch: Path) -> Path:
     """A small head is fitted first, to compile the kernels."""
-    costs({"": _batch(head(data, small=True), scratch)}, 1, scratch)
+    costs({"": _batch([head(data, small=True)], scratch)}, 1, scratch)
     return head(data)
 
 
@@ -84,18 +84,18 @@ def batch(data: Path, scratch: Path, repeats: int) -> Rows:
     """`batch` with its defaults on a head that moves, on two workers and on one."""
     scan = _moving_head(data, scratch)
     commands = {"nilearn": _nilearn(scan / "events.tsv", TR, scratch, scan / "mag.nii.gz")}
-    commands |= {f"batch --workers {n}": [*_batch(scan, scratch), "--workers", n] for n in (2, 1)}
+    commands |= {f"batch --workers {n}": [*_batch([scan], scratch), "--workers", n] for n in (2, 1)}
     rows = _compared(commands, repeats, scratch)
     print(f"Two workers are {rows[2]['Seconds'] / rows[1]['Seconds']:.2f} times as fast as one.")
     return rows
 
 
 def study(data: Path, scratch: Path, repeats: int) -> Rows:
-    """Both levels, for subjects that are each the moving head."""
-    scan = _moving_head(data, scratch)
-    first = list(map(str, _batch(scan, scratch, subjects=SUBJECTS)))
+    """Both levels, for subjects that are the moving head with noise of their own."""
+    scans = [_moving_head(data, scratch), *(head(data, seed=n) for n in range(1, SUBJECTS))]
+    first = list(map(str, _batch(scans, scratch)))
     both = f"{shlex.join(first)} && {shlex.join([*first, 'group', '--assume-aligned'])}"
-    peer = _nilearn(scan / "events.tsv", TR, scratch, *[scan / "mag.nii.gz"] * SUBJECTS)
+    peer = _nilearn(scans[0] / "events.tsv", TR, scratch, *(s / "mag.nii.gz" for s in scans))
     return _compared({"nilearn": peer, "batch and group": ["sh", "-c", both]}, repeats, scratch)
 
 
@@ -119,7 +119,7 @@ def real(data: Path, scratch: Path, repeats: int) -> Rows:
 def runs(data: Path, scratch: Path, repeats: int) -> Rows:
     """`batch` on one run of the moving head, and on ten, with every process's memory capped."""
     scan = _moving_head(data, scratch)
-    commands: Commands = {str(n): _batch(scan, scratch, n) for n in (1, RUNS)}
+    commands: Commands = {str(n): _batch([scan], scratch, n) for n in (1, RUNS)}
     found = costs(commands, repeats, scratch, CAP_BYTES)
     return [
         {
