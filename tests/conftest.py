@@ -13,10 +13,11 @@ settings.register_profile("quick", max_examples=25, deadline=None, derandomize=T
 settings.load_profile("quick")
 
 THOROUGH = (
-    r"test_no_flag_is_ignored_in_silence\[(demo|run\(\)|fit_bids\(\)|fit_group\(\))",
+    r"test_no_flag_is_ignored_in_silence\[(demo|batch-|run\(\)|fit_bids\(\)|fit_group\(\))",
     r"test_after_any_changes_status_is_true.*\[0\]",
     r"from_a_fresh_compile|from_fresh_kernels|those_of_the_plain_sampler",
-    r"test_a_proof_fails_when",
+    r"test_a_proof_fails_when|test_scaling_or_turning_the_data",
+    r"in_smooth_noise\[events\]|those_of_a_fresh_fit\[learned\]",
     r"the_same_maps_on_any_cluster\[cv-ssglmm\]",
     r"test_twelve_subjects_give|test_all_echoes_find_more",
     r"test_submit\.py.*(wall_time|cancelled_workers_job)",
