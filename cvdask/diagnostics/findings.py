@@ -385,9 +385,12 @@ def _extent(mapped: Mapped) -> Iterator[Finding]:
             "change of the whole image that follows the task, such as motion or breathing."
         )
         yield Finding("widespread", "warn", text)
-    elif not share and np.isfinite(mapped.columns["effect_variance"]).any():
+    elif not share:
         variances = mapped.columns["effect_variance"] * mapped.event_scale**2
-        error = np.sqrt(np.nanmedian(variances[:, np.isfinite(variances).any(axis=0)], 0)).min()
+        estimated = np.isfinite(variances).any(axis=0)
+        if not estimated.any():
+            return
+        error = np.sqrt(np.nanmedian(variances[:, estimated], 0)).min()
         text = (
             f"The highest probability is {np.nanmax(mapped.columns['probability']):.2f}. A typical "
             f"voxel's change has a standard error of {_two_digits(error)}{mapped.unit}, so even "
